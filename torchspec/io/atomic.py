@@ -3,10 +3,20 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from torchspec.errors import InputError
+
+
+def check_not_input(path: str | os.PathLike[str], metadata: Mapping[str, Any]) -> None:
+    """Refuses a `path` that is, by any name or link, a file which these spectra were read from."""
+    for file in {metadata.get("file"), *metadata.get("files", ())} if os.path.isfile(path) else ():
+        if isinstance(file, str) and os.path.isfile(file) and os.path.samefile(path, file):
+            raise InputError(
+                f"{path} holds the measured spectra, and is never replaced. Choose another name."
+            )
 
 
 @contextlib.contextmanager

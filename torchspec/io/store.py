@@ -13,7 +13,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import nexus
-from torchspec.io.atomic import replacing
+from torchspec.io.atomic import check_not_input, replacing
 from torchspec.io.records import Forms, Record, padded, plain
 from torchspec.spectra import select_metadata
 from torchspec.version import __version__
@@ -51,6 +51,8 @@ def sync(path: Path) -> None:
 
 
 def save(path: PathLike, records: Sequence[Record], *, overwrite: bool = False) -> None:
+    for record in records:
+        check_not_input(path, record.metadata)
     with replacing(path, overwrite=overwrite) as scratch, creating(scratch) as file:
         for record in records:
             writer = EntryWriter(file, record, record.forms)

@@ -9,7 +9,15 @@ from torchspec.errors import InputError
 from torchspec.io import axes, limits
 from torchspec.io.formats import hdf5_search as search
 from torchspec.io.formats.columns import is_ordered
-from torchspec.io.formats.hdf5_rows import Packing, Rows, attribute, check_stored, is_numeric, values_of
+from torchspec.io.formats.hdf5_rows import (
+    Packing,
+    Rows,
+    attribute,
+    check_stored,
+    is_numeric,
+    open_file,
+    values_of,
+)
 from torchspec.io.formats.hdf5_search import Nodes, Signal
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
@@ -23,7 +31,7 @@ _PHOTON_PATHS = (
 
 
 def read(source: Source) -> list[Block]:
-    with refusing("the HDF5 file"), h5py.File(source.path, "r") as file:
+    with refusing("the HDF5 file"), open_file(source.path) as file:
         if attribute(file, "creator") == "torchspec" and not source.options.dataset:
             raise InputError("this is a TorchSpec result, not a file of spectra. Open it with ts.load.")
         nodes = search.all_nodes(file)

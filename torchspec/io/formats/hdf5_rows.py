@@ -13,6 +13,16 @@ from torchspec.errors import InputError
 from torchspec.io import limits
 
 
+def open_file(path: Path) -> h5py.File:
+    """For reading, even while a writer in SWMR mode appends to it."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "already open for write" not in str(error):
+            raise
+    return h5py.File(path, "r", swmr=True)
+
+
 def texts(value: Any) -> list[str]:
     """An attribute as a list, since writers differ over bytes, strings and arrays of one."""
     items = [] if value is None or isinstance(value, h5py.Empty) else np.ravel(value).tolist()
@@ -96,7 +106,7 @@ class Rows:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         parts = []
-        with h5py.File(self.path, "r") as file:
+        with open_file(self.path) as file:
             dataset = file[self.name]
             # A series may have grown along its first dimension, which leaves earlier rows where they were.
             if dataset.shape[1:] != self.shape[1:] or dataset.shape[0] < self.shape[0]:
