@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspec.axis_names import axis_named, axis_rank, unit_in
 from torchspec.errors import InputError, check_choice
 
-AXES = ("binding", "kinetic", "shift")
+OPTICAL_AXES = ("shift", "wavelength")
+AXES = ("binding", "kinetic", *OPTICAL_AXES)
 # Metadata that lists one entry for each spectrum.
-PER_SPECTRUM = ("labels", "files", "models", "calibrations", "casa_fits")
+PER_SPECTRUM = ("labels", "files", "models", "calibrations", "casa_fits", "transmissions")
 
 
 def as_real_tensor(values: Any, what: str) -> Tensor:
@@ -149,6 +151,11 @@ class Checked:
     metadata: dict[str, Any]
 
     @property
+    def optical(self) -> bool:
+        """Whether the axis is Raman shift or wavelength, and not a photoelectron's energy."""
+        return self.axis in OPTICAL_AXES
+
+    @property
     def working_x(self) -> Tensor:
         return self.frame.to_working(self.x[self.order])
 
@@ -229,10 +236,12 @@ def _from_xarray(array: Any) -> Spectra:
         raise InputError("This is an xarray Dataset. Give one of its variables, such as data['counts'].")
     if not array.dims:
         raise InputError("The DataArray has no dimensions.")
-    words = {"kinetic": "kinetic", "binding": "binding", "shift": "shift", "wavenumber": "shift"}
-    named = [dim for dim in array.dims if any(word in str(dim).lower() for word in words)]
-    named = named or [dim for dim in array.dims if str(dim).lower() in ("energy", "ev", "x_energy")]
-    spectral = named[-1] if named else array.dims[-1]
+    labels = {
+        dim: " ".join([str(dim), *(str(array[dim].attrs.get(key, "")) for key in ("long_name", "units"))])
+        for dim in array.dims
+    }
+    ranks = {dim: max(axis_rank(label), axis_rank(str(dim))) for dim, label in labels.items()}
+    spectral = max(reversed(array.dims), key=ranks.__getitem__)
     array = array.transpose(..., spectral)
     pixel = array.isel({spectral: 0}, drop=True)
     coords = {
@@ -240,9 +249,12 @@ def _from_xarray(array: Any) -> Spectra:
         for name, values in pixel.coords.items()
         if values.dtype.kind in "fiu"
     }
-    guessed = next((axis for word, axis in words.items() if word in str(spectral).lower()), "binding")
+    unit = unit_in(labels[spectral])
+    guessed = axis_named(labels[spectral]) or axis_named(str(spectral))
+    guessed = guessed or ("wavelength" if unit == "nm" else "binding")
     stated = array.attrs.get("axis")
-    metadata = {"shape": list(pixel.shape), "dims": [str(dim) for dim in pixel.dims]}
+    metadata: dict[str, Any] = {"shape": list(pixel.shape), "dims": [str(dim) for dim in pixel.dims]}
+    metadata |= {"x_unit": unit} if unit else {}
     return Spectra(
         array[spectral].to_numpy(),
         array.to_numpy(),

@@ -110,6 +110,8 @@ def open_sources(files: list[Path], options: dict[str, Any], outcome: Outcome) -
         except InputError as error:
             outcome.failures.append(Remark(str(path), "", str(error).removeprefix(f"{path}: ")))
             continue
+        unread = regions[0].metadata.get("unread", {})
+        outcome.failures += [Remark(str(path), part, reason) for part, reason in unread.items()]
         sources += [
             Source(str(path), region, stamp if region.metadata["format"] in _STAYS_ON_DISK else None)
             for region in regions
@@ -147,5 +149,9 @@ def choose(sources: list[Source], wanted: list[str], outcome: Outcome) -> list[S
     for file in dict.fromkeys(source.file for source in sources) if wanted else ():
         if file not in used:
             outcome.skipped.append(Remark(file, "", "it has none of the regions asked for."))
-    outcome.notes += [Remark(s.file, "", note) for s in chosen for note in s.metadata.get("notes", ())]
+    for source in chosen:
+        failures = source.metadata.get("unread", {}).values()
+        outcome.notes += [
+            Remark(source.file, "", n) for n in source.metadata.get("notes", ()) if n not in failures
+        ]
     return chosen

@@ -7,12 +7,14 @@ from torchspec.io.options import READ_OPTIONS
 
 if TYPE_CHECKING:
     from torchspec.io.region import Region
-    from torchspec.io.registry import open_regions, read, register_reader
+    from torchspec.io.registry import UnreadWarning, open_regions, read, register_reader
 
 # Names load on first use, so that the command can list its flags without importing torch.
-_HOMES = {"Region": "region", "open_regions": "registry", "read": "registry", "register_reader": "registry"}
+_HOMES = {"Region": "region"} | dict.fromkeys(
+    ("UnreadWarning", "open_regions", "read", "register_reader"), "registry"
+)
 
-__all__ = ["READ_OPTIONS", "Region", "open_regions", "read", "register_reader"]
+__all__ = ["READ_OPTIONS", "Region", "UnreadWarning", "open_regions", "read", "register_reader"]
 
 
 def __getattr__(name: str) -> Any:

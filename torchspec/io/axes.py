@@ -1,22 +1,13 @@
-"""Which kind of axis a file has: what its words say, and what to assume where they say nothing."""
+"""A block's axis: its kind where the file is silent, and its conversion to binding energy or shift."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, number_or_none
 
-_WORDS = {
-    "binding": r"binding|bindungs|(?<![a-z])(b\.? ?e(?!.?1s)|e[_ ]?b(in|ind)?)(?![a-z])"
-    r"|結合エネルギー|结合能",
-    "kinetic": r"kineti|(?<![a-z])(k\.? ?e|e[_ ]?k(in)?)(?![a-z])|運動エネルギー|动能",
-    "shift": r"raman[ _]?shift|wave[ _]?(number|length)|wellenzahl|^\W*(wave|shift|raman)\W*$"
-    r"|1 ?/ ?cm|cm ?\^?[({]?[-−⁻–] ?[1¹]",
-}
-_PATTERNS = {axis: re.compile(words, re.IGNORECASE) for axis, words in _WORDS.items()}
-_UNSPECIFIC = re.compile(r"energ|^\W*(x|e|ev|channels?|pixels?)\s*([(\[/].*)?$", re.IGNORECASE)
 _PHOTON = re.compile(
     r"(?<![a-z])(?:h[vν]|hnu|(?:photon|excitation|source)[ _]energy)[\s,;:=]{0,9}(?:[(\[]?eV[)\]]?)?"
     r"[\s,;:=]{0,9}(\d{1,6}(?:[.,]\d{1,12})?(?:e[-+]?\d{1,3})?) ?(keV)?",
@@ -24,24 +15,15 @@ _PHOTON = re.compile(
 )
 _SURVEY = re.compile(r"survey|(?<![a-z])(wide(scan)?|overview|su\d?s?|sur|surv)(?![a-z])", re.IGNORECASE)
 _SURVEY_SPAN = 250.0  # eV
-_NAMES = {"binding": "binding energy", "kinetic": "kinetic energy", "shift": "Raman shift"}
-
-
-def axis_named(label: str) -> str | None:
-    """The kind of axis that a label names, if it names exactly one."""
-    found = [axis for axis, pattern in _PATTERNS.items() if pattern.search(label)]
-    return found[0] if len(found) == 1 else None
-
-
-def names_an_axis(label: str) -> bool:
-    return bool(axis_named(label) or _UNSPECIFIC.search(label))
-
-
-def unit_in(label: str) -> str | None:
-    if re.search(r"1 ?/ ?cm|cm ?\^?[({]?[-−⁻–] ?[1¹]", label, re.IGNORECASE):
-        return "1/cm"
-    found = re.search(r"(?<![A-Za-z])([mk]?eV|nm)(?![A-Za-z])", label)
-    return found[1] if found else None
+_HIGHEST_VIBRATION = 5000.0  # 1/cm; H₂ lies at 4160
+_NAMES = {
+    "binding": "binding energy",
+    "kinetic": "kinetic energy",
+    "shift": "Raman shift",
+    "wavelength": "wavelength",
+}
+_UNITS = {"binding": "eV", "kinetic": "eV", "shift": "1/cm", "wavelength": "nm"}
+_SCALED_UNITS = {"meV": (1e-3, "eV"), "keV": (1e3, "eV"), "µm": (1e3, "nm")}
 
 
 def photon_energy_in(text: str) -> float | None:
@@ -51,71 +33,120 @@ def photon_energy_in(text: str) -> float | None:
 
 @dataclass
 class Axis:
-    """The axis as it is read: `sign * x + offset` of the file's x."""
+    """The axis as it is read. For photoelectrons that is `sign * x + offset` of the file's x."""
 
     x: np.ndarray
     kind: str
-    sign: float
-    offset: float
-    metadata: dict[str, object]
+    unit: str
     notes: list[str]
+    sign: float = 1.0
+    offset: float = 0.0
+    metadata: dict[str, object] = field(default_factory=dict)
 
 
 def settle(block: Block, points: int, options: Options, file_name: str) -> Axis:
     x = np.arange(points, dtype=np.float64) if block.x is None else np.asarray(block.x, dtype=np.float64)
     unit = "channel" if block.x is None else block.metadata.get("x_unit")
+    if unit == "nm" and block.axis in (None, "shift"):
+        block.axis = "wavelength"
     stated = block.photon_energy if block.photon_energy and 0 < block.photon_energy < 1e6 else None
-    photon = options.photon_energy or stated
-    kind, notes = _kind(block, x, unit, photon, options, file_name)
-    if unit in ("meV", "keV"):
-        x, unit = x * (1e-3 if unit == "meV" else 1e3), "eV"
-    sign, offset = 1.0, 0.0
-    if kind == "kinetic" and photon and unit != "channel":
-        kind, sign, offset = "binding", -1.0, photon
-    elif options.photon_energy and options.photon_energy != stated:
+    kind, notes = _kind(block, x, unit, options.photon_energy or stated, options, file_name)
+    if {kind, block.axis} == {"shift", "wavelength"} and unit != "channel":
+        unit = None  # the caller overrules the file
+    if unit in _SCALED_UNITS:
+        x, unit = x * _SCALED_UNITS[unit][0], _SCALED_UNITS[unit][1]
+    axis = Axis(x, kind, unit or _UNITS[kind], notes)
+    assumed = block.axis is None and options.axis is None
+    if options.photon_energy not in (None, stated) and (kind != "kinetic" or unit == "channel"):
         notes.append("The axis is not kinetic energy, so the photon energy given does not change it.")
-    if kind == "binding" and sign > 0 and not options.axis and x.max() < 0:
-        kind = "kinetic"
-        notes.append(
-            "The binding energies are all negative, so they are taken as E − E_F, which runs as kinetic "
-            f"energy does; x is unchanged. If they are not, give {spelled('axis', 'binding')}."
+    if kind in ("shift", "wavelength"):
+        _to_shift(axis, block, options)
+    else:
+        _to_binding(axis, block, options, options.photon_energy or stated)
+    survey = axis.kind in ("binding", "kinetic") and unit != "channel" and _is_survey(block.name, x, assumed)
+    axis.metadata |= {"x_unit": axis.unit, "axis_assumed": assumed, "survey": survey}
+    return axis
+
+
+def _to_binding(axis: Axis, block: Block, options: Options, photon: float | None) -> None:
+    finite = axis.x[np.isfinite(axis.x)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    if axis.kind == "kinetic" and axis.unit != "channel":
+        # Only a biased sample's cut-off gives true kinetic energies a little below zero.
+        if block.fermi_referenced or (photon and low < -0.1 * (high - low)):
+            axis.kind, axis.sign = "binding", -1.0
+            axis.notes.append("The file's energies are E − E_F, so binding energy is their negative.")
+        elif photon:
+            axis.kind, axis.sign, axis.offset = "binding", -1.0, photon
+    elif not options.axis and (high < 0 or (block.axis == "binding" and high < -low / 2)):
+        axis.kind, axis.metadata["fermi_referenced"] = "kinetic", True
+        axis.notes.append(
+            f"The binding energies are {'all' if high < 0 else 'mostly'} negative, so they are taken as "
+            f"E − E_F, which runs as kinetic energy does; x is unchanged. If they are not, give "
+            f"{spelled('axis', 'binding')}."
         )
     if block.calibration and options.calibrate:
-        offset += block.calibration if kind == "binding" else -block.calibration
+        axis.offset += block.calibration if axis.kind == "binding" else -block.calibration
     elif block.calibration:
-        notes.append(f"The file's CasaXPS calibration is not applied; {spelled('calibrate')} applies it.")
-    if offset:
-        x = np.round(sign * x + offset, 10)  # 1486.69 - 1201.69 should be 285, as a window's limit is
-    assumed = block.axis is None and options.axis is None
-    metadata: dict[str, object] = {
-        "x_unit": unit or ("1/cm" if kind == "shift" else "eV"),
-        "axis_assumed": assumed,
-        "survey": kind != "shift" and unit != "channel" and _is_survey(block.name, x, assumed),
-    }
-    if photon and kind != "shift":
-        metadata["photon_energy"] = photon
-    return Axis(x, kind, sign, offset, metadata, notes)
+        axis.notes.append(
+            f"The file's CasaXPS calibration is not applied; {spelled('calibrate')} applies it."
+        )
+    if axis.offset or axis.sign < 0:
+        # 1486.69 - 1201.69 should be 285, as a window's limit is.
+        axis.x = np.round(axis.sign * axis.x + axis.offset, 10)
+    if photon:
+        axis.metadata["photon_energy"] = photon
+
+
+def _to_shift(axis: Axis, block: Block, options: Options) -> None:
+    given, flag = options.laser_wavelength, spelled("laser_wavelength")
+    laser = given or block.metadata.get("laser_wavelength")
+    if axis.kind != "wavelength" or axis.unit != "nm" or (axis.x <= 0).any():
+        if given:
+            axis.notes.append("The axis is not wavelength in nm, so the laser given does not change it.")
+        return
+    if not laser:
+        axis.notes.append(f"The axis is wavelength. For Raman shift, give the laser's with {flag}.")
+        return
+    shift = 1e7 / laser - 1e7 / axis.x
+    if given or options.axis == "shift" or (not options.axis and not (abs(shift) > _HIGHEST_VIBRATION).any()):
+        axis.x, axis.kind, axis.unit = shift, "shift", "1/cm"
+        axis.metadata["laser_wavelength"] = laser
+        axis.notes.append(f"Wavelength is converted to Raman shift, for a laser at {laser:g} nm.")
+    elif not options.axis:
+        axis.notes.append(
+            f"The axis stays wavelength: it lies too far from the laser's {laser:g} nm for a Raman spectrum. "
+            f"{flag} converts it."
+        )
 
 
 def _kind(
     block: Block, x: np.ndarray, unit: object, photon: float | None, options: Options, file_name: str
 ) -> tuple[str, list[str]]:
     if options.axis:
-        if block.axis == "kinetic" and options.axis == "binding" and photon:
-            return "kinetic", []  # the conversion gives what was asked for
-        if block.axis in (None, options.axis):
+        laser = options.laser_wavelength or block.metadata.get("laser_wavelength")
+        convertible = {("kinetic", "binding"): photon, ("wavelength", "shift"): laser}
+        if block.axis and convertible.get((block.axis, options.axis)):
+            return block.axis, []  # the conversion gives what was asked for
+        if block.axis is None or block.axis == options.axis:
             return options.axis, []
         return options.axis, [f"The file says {_NAMES[block.axis]}; it is read as {_NAMES[options.axis]}."]
     if block.axis:
         return block.axis, []
     if unit == "channel":
-        return "binding", [
-            "The file has no energy axis: x is the channel number, taken to run as binding energy does. "
-            f"If it does not, give {spelled('axis')}."
+        optical = "laser_wavelength" in block.metadata
+        return "shift" if optical else "binding", [
+            "The file has no energy axis: x is the channel number, taken to run as "
+            f"{'Raman shift' if optical else 'binding energy'} does. If it does not, give {spelled('axis')}."
         ]
+    in_ev, laser = unit in ("eV", "meV", "keV"), options.laser_wavelength
     if options.photon_energy:
         kind, reason = "kinetic", ", since a photon energy was given"
-    elif unit not in ("eV", "meV", "keV") and ("raman" in file_name.lower() or _looks_like_raman(x)):
+    elif laser and not in_ev and 0.7 * laser < np.nanmin(x) and np.nanmax(x) < 1.8 * laser:
+        kind, reason = "wavelength", ", since x lies near the laser given"
+    elif not in_ev and (laser or "laser_wavelength" in block.metadata):
+        kind, reason = "shift", ", since there is a laser"
+    elif not in_ev and ("raman" in file_name.lower() or _looks_like_raman(x)):
         kind, reason = "shift", ", from the file's name or the range and spacing of x"
     else:
         kind, reason = "binding", ""

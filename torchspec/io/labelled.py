@@ -8,6 +8,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io.records import Record, plain
+from torchspec.spectra import OPTICAL_AXES
 
 # Arrays that mean nothing without the result's class.
 _INTERNAL = (
@@ -55,7 +56,7 @@ def to_xarray(result: Any) -> Any:
     if len(names) != len(shape):
         names = ["spectrum"] if len(shape) == 1 else [f"dim_{number}" for number in range(len(shape))]
     axis = record.info.get("axis", "binding")
-    x_name = "shift" if axis == "shift" else f"{axis}_energy"
+    x_name = axis if axis in OPTICAL_AXES else f"{axis}_energy"
     trailing = {name: _trailing(name, rows, x_name) for name in rows}
     reserved = {x_name, *rows, *(dim for dims in trailing.values() for dim in dims)}
 

@@ -9,7 +9,12 @@ import numpy as np
 from torchspec.io.records import Record
 from torchspec.version import __version__
 
-_X_NAMES = {"binding": "binding energy", "kinetic": "kinetic energy", "shift": "shift"}
+_X_NAMES = {
+    "binding": "binding energy",
+    "kinetic": "kinetic energy",
+    "shift": "shift",
+    "wavelength": "wavelength",
+}
 _PLOTTED = ("area", "position", "fwhm", "height")
 
 

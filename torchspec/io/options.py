@@ -22,8 +22,9 @@ class ReadOption(NamedTuple):
 
 
 READ_OPTIONS = (
-    ReadOption("axis", str, ("binding", "kinetic", "shift"), "what the file's x values are"),
+    ReadOption("axis", str, ("binding", "kinetic", "shift", "wavelength"), "what the file's x values are"),
     ReadOption("photon_energy", float, None, "in eV; turns a kinetic axis into binding energy"),
+    ReadOption("laser_wavelength", float, None, "in nm; turns a wavelength axis into Raman shift"),
     ReadOption("calibrate", bool, None, "apply the energy calibration that CasaXPS stored in a VAMAS file"),
     ReadOption("format", str, None, "the file format, such as text or vamas (default: from the content)"),
     ReadOption("encoding", str, None, "the encoding of a text file, such as cp1251 or shift_jis"),
@@ -45,6 +46,7 @@ _DELIMITERS = {"comma": ",", "tab": "\t", "\\t": "\t", "space": " ", "semicolon"
 class Options:
     axis: str | None = None
     photon_energy: float | None = None
+    laser_wavelength: float | None = None
     calibrate: bool | None = None
     format: str | None = None
     encoding: str | None = None
@@ -85,6 +87,8 @@ def _checked(option: ReadOption, value: Any) -> Any:
         raise InputError(f"{option.name} must be a number, not {value!r}.") from None
     if option.name == "photon_energy" and not 0 < converted < math.inf:
         raise InputError(f"photon_energy must be a positive number of eV, not {value!r}.")
+    if option.name == "laser_wavelength" and not 50 < converted < 20_000:
+        raise InputError(f"laser_wavelength must be in nm, such as 532, not {value!r}.")
     if option.name == "skip_rows" and converted < 0:
         raise InputError(f"skip_rows must not be negative, but is {value!r}.")
     if option.name == "delimiter":

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchspec.errors import InputError
-from torchspec.io import axes, limits
+from torchspec.io import acquisition, axes, limits
 from torchspec.io.source import Block, Source, StoredRows
 from torchspec.spectra import Spectra, select_metadata
 
 # Where the blocks of a batch differ in one of these, the plural holds an entry per spectrum.
-_PLURALS = {"model": "models", "calibration": "calibrations", "casa_fit": "casa_fits"}
+_PLURALS = {key: f"{key}s" for key in ("model", "calibration", "casa_fit", "transmission")}
 _MOST_NOTES = 50
 
 
@@ -97,7 +97,10 @@ def assemble(blocks: list[Block], source: Source, format_name: str) -> list[Regi
         if points == 0 or len(block.y) == 0:
             source.notes.append(f"Block {index + 1} ({block.name or 'unnamed'}) is empty and was skipped.")
             continue
+        block.metadata = acquisition.tidied(block.metadata)
         axis = axes.settle(block, points, source.options, source.path.name)
+        if block.transmission is not None:
+            axis.metadata["transmission"] = acquisition.transmission_table(axis.x, block.transmission)
         grid = (np.round(axis.x, 8) + 0.0).tobytes()
         alone = "shape" in block.metadata or not isinstance(block.y, np.ndarray)
         key = (
@@ -106,7 +109,15 @@ def assemble(blocks: list[Block], source: Source, format_name: str) -> list[Regi
             else (block.name, axis.kind, axis.metadata["x_unit"], block.metadata.get("y_unit"), grid)
         )
         batches.setdefault(key, []).append((block, axis))
+    source.notes[:0] = source.unread.values()
     if not batches:
+        if source.unread:
+            raise InputError(
+                " ".join(
+                    text.removeprefix("The ").replace(" was skipped", "", 1)
+                    for text in list(source.unread.values())[:3]
+                )
+            )
         raise InputError(
             " ".join(
                 [f"no spectra up to its end, at offset {source.path.stat().st_size}.", *source.notes[:3]]
@@ -154,6 +165,7 @@ def _joined(batch: list[tuple[Block, axes.Axis]], source: Source, format_name: s
         _merge_metadata(described, counts, metadata, coords)
     notes = [*source.notes, *(note for block, own in batch for note in (*block.notes, *own.notes))]
     metadata["notes"] = list(dict.fromkeys(notes))
+    metadata["unread"] = dict(source.unread) or None
     metadata = {key: value for key, value in metadata.items() if value is not None}
     if not any(metadata.get("labels", ())):
         metadata.pop("labels", None)

@@ -3,6 +3,7 @@
 import importlib
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,6 +43,10 @@ _FOREIGN = {
     rb"\x1f\x8b": "compressed with gzip. Unpack it first.",
     rb"\s*<(\?xml|!(?i:doctype)|html)": "XML or HTML. Export the spectra as VAMAS or text.",
 }
+
+
+class UnreadWarning(UserWarning):
+    """A sheet or region of a file could not be read. The others were."""
 
 
 @dataclass(frozen=True)
@@ -89,9 +94,13 @@ def read(
 
     `axis` says what the file's x values are, and `photon_energy` (eV) turns a kinetic axis into binding
     energy. `READ_OPTIONS` lists the other keywords, which settle what a file leaves open. Assumptions
-    made and things skipped are in each region's `metadata["notes"]`.
+    made and things skipped are in each region's `metadata["notes"]`. A sheet or region that cannot be
+    read gives an `UnreadWarning`, and is listed in `metadata["unread"]`.
     """
-    return [region.read() for region in open_regions(path, axis=axis, photon_energy=photon_energy, **options)]
+    regions = open_regions(path, axis=axis, photon_energy=photon_energy, **options)
+    for reason in regions[0].metadata.get("unread", {}).values():
+        warnings.warn(f"{path}: {reason}", UnreadWarning, stacklevel=2)
+    return [region.read() for region in regions]
 
 
 def open_regions(

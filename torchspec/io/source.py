@@ -23,6 +23,12 @@ class Source:
     path: Path
     options: Options
     notes: list[str] = field(default_factory=list)
+    unread: dict[str, str] = field(default_factory=dict)  # by the part's name
+
+    def lose(self, kind: str, name: str, reason: object) -> None:
+        """Records a sheet or region whose spectrum cannot be read. The file's others still are."""
+        label = name if name not in self.unread else f"{name} ({len(self.unread) + 1})"
+        self.unread[label] = f"The {kind} {shown(name)} was skipped: {reason}"
 
     def content(self) -> bytes:
         return read_bytes(self.path, limits.MAX_BINARY_BYTES)
@@ -60,6 +66,8 @@ class Block:
     coords: dict[str, Any] = field(default_factory=dict)  # each broadcasts to the batch's shape
     metadata: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    transmission: np.ndarray | None = None  # the analyser's, at each x
+    fermi_referenced: bool = False  # a kinetic axis is E − E_F
     calibration: float = 0.0  # to add to binding energies, on request
     # Builds a stored model, given the sign and offset that take the file's x to the x that is read.
     model: Callable[[float, float], dict[str, Any]] | None = None

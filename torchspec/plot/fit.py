@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-_AXIS_NAMES = {"binding": "Binding energy", "kinetic": "Kinetic energy", "shift": "Shift"}
+_AXIS_NAMES = {
+    "binding": "Binding energy",
+    "kinetic": "Kinetic energy",
+    "shift": "Shift",
+    "wavelength": "Wavelength",
+}
 _MOST_LABELS = 16
 _LABEL_WIDTH, _LABEL_HEIGHT = 0.07, 0.04  # of the axes
 

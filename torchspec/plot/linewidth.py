@@ -7,7 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _DATA, _FIT, _SLOPE = "tab:blue", "black", "tab:red"
-_X_LABELS = {"binding": "Binding energy", "kinetic": "Kinetic energy", "shift": "Shift"}
+_X_LABELS = {
+    "binding": "Binding energy",
+    "kinetic": "Kinetic energy",
+    "shift": "Shift",
+    "wavelength": "Wavelength",
+}
 _FREQUENCY = "Frequency ξ (cycles per unit of x)"
 
 

@@ -57,7 +57,7 @@ def _blocks(labels: list[str], lines: Lines, title: str) -> list[Block]:
 def _block(table: np.ndarray, labels: list[str], x: int, y: int, name: str, sample: str) -> Block:
     unit = "counts/s" if labels[y].startswith("CPS") else "counts"
     block = Block(table[:, x], table[:, y], name, "binding" if labels[x][0] == "B" else "kinetic")
-    block.metadata = {"x_unit": "eV", "y_unit": unit, "labels": [sample]}
+    block.metadata = {"x_unit": "eV", "y_unit": unit, "scans": 1.0, "labels": [sample]}
     if any(label.startswith(("Background", "Envelope")) for label in labels):
         block.notes.append("CasaXPS's components, background and envelope were skipped.")
     return block

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torchspec import axis_names
 from torchspec.errors import InputError, unknown
-from torchspec.io import axes
+from torchspec.io.acquisition import intensity_unit
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, number_or_none, with_map_shape
 
@@ -89,7 +90,7 @@ def spectra_in(columns: Columns, options: Options) -> list[Block]:
         left = int(np.searchsorted(starts, column)) - 1
         # Beside both a kinetic and a binding axis, the binding one needs no photon energy.
         if left > 0 and x_columns[left - 1] == x_columns[left] - 1:
-            left -= axes.axis_named(columns.labels[x_columns[left - 1]]) == "binding"
+            left -= axis_names.axis_named(columns.labels[x_columns[left - 1]]) == "binding"
         groups.setdefault(x_columns[max(left, 0)] if x_columns else None, []).append(column)
     columns.taken = list(groups.values())
     blocks = [_block(columns, x_column, taken) for x_column, taken in groups.items()]
@@ -120,16 +121,18 @@ def _x_columns(columns: Columns, options: Options, notes: list[str]) -> list[int
     values, labels = columns.values, columns.labels
     used = list(labels)
     if len(used) == 1:
-        if axes.axis_named(labels[used[0]]) or (len(values) > 4 and is_ordered(values[:, used[0]], 1.0)):
+        if axis_names.axis_named(labels[used[0]]) or (
+            len(values) > 4 and is_ordered(values[:, used[0]], 1.0)
+        ):
             return used
         return []
 
     def usable(column: int) -> bool:
         return is_ordered(values[:, column]) or _sweeps(values[:, column]) > 1
 
-    stated = [c for c in used if axes.axis_named(labels[c]) and not _SIGNAL.search(labels[c])]
+    stated = [c for c in used if axis_names.axis_named(labels[c]) and not _SIGNAL.search(labels[c])]
     named = [c for c in stated if usable(c)] or [
-        c for c in used if axes.names_an_axis(labels[c]) and usable(c)
+        c for c in used if axis_names.names_an_axis(labels[c]) and usable(c)
     ]
     if named or stated:
         return named or stated[:1]
@@ -144,7 +147,7 @@ def _x_columns(columns: Columns, options: Options, notes: list[str]) -> list[int
             first = used[1]
     elif len(ordered) == 1:
         first = ordered[0]
-    elif unspecific := [c for c in used if axes.names_an_axis(labels[c])]:
+    elif unspecific := [c for c in used if axis_names.names_an_axis(labels[c])]:
         return unspecific[:1]
     else:
         raise InputError(
@@ -192,7 +195,9 @@ def _block(columns: Columns, x_column: int | None, taken: list[int]) -> Block:
     if x_column is None:
         return Block(None, y, metadata={"labels": labels})
     x, x_label = columns.values[:, x_column], columns.labels[x_column]
-    block = Block(x, y, axis=axes.axis_named(x_label), metadata={"x_unit": axes.unit_in(x_label)})
+    block = Block(x, y, axis=axis_names.axis_named(x_label), metadata={"x_unit": axis_names.unit_in(x_label)})
+    units = set(map(intensity_unit, labels))
+    block.metadata["y_unit"] = units.pop() if len(units) == 1 else None
     if re.match(r"\W*(channel|pixel)", x_label, re.IGNORECASE):
         block.metadata["x_unit"] = "channel"
     placed = np.isfinite(x)

@@ -9,35 +9,46 @@ from typing import Any
 
 import numpy as np
 
+from torchspec import axis_names
 from torchspec.errors import InputError
-from torchspec.io import axes, limits
+from torchspec.io import limits
 from torchspec.io.formats.cells import Row, as_row, decimal_mark
+from torchspec.io.formats.columns import is_ordered
 from torchspec.io.formats.layout import blocks_of
 from torchspec.io.formats.table import Table, not_a_number
 from torchspec.io.source import Block, Source, optional_package, refusing, shown
 
 _AVANTAGE_AXIS = re.compile(r"(Binding|Kinetic) Energy \(E\)")
+_FEWEST_POINTS = 15
 
 
 def read(source: Source) -> list[Block]:
     sheets = _sheets(source)
     chosen = source.options.x_column or source.options.y_columns
     avantage = not chosen and any(_avantage_header(rows) is not None for rows in sheets.values())
-    blocks, skipped = [], []
+    blocks = []
     for title, rows in sheets.items():
         try:
             found = [_avantage(rows)] if avantage else blocks_of(rows, source.options)
         except InputError as error:
-            skipped.append((title, re.sub(r"^line ", "row ", str(error))))
+            reason = re.sub(r"^line ", "row ", str(error))
+            if len(sheets) == 1 or _has_an_axis(rows):
+                source.lose("sheet", title, reason)
+            else:
+                source.notes.append(f"The sheet {shown(title)} was skipped: {reason}")
             continue
         for block in found:
             unnamed = len(sheets) == 1 and re.fullmatch(r"Sheet\d*", title)
             block.name = block.name or ("" if unnamed else title)
         blocks += found
-    if skipped and not blocks:
-        raise InputError(" ".join(f"sheet {shown(title)}: {reason}" for title, reason in skipped[:3]))
-    source.notes += [f"The sheet {shown(title)} was skipped: {reason}" for title, reason in skipped]
     return blocks
+
+
+def _has_an_axis(rows: list[Row]) -> bool:
+    """Whether a sheet was meant to hold a spectrum, and not remarks or a table of results."""
+    lines = [np.array([row.values[c] for row in rows if c < len(row.values)]) for c in range(4)]
+    lines += [np.array(row.values) for row in rows[:20]]
+    return any(np.isfinite(line).sum() >= _FEWEST_POINTS and is_ordered(line, 0.8) for line in lines)
 
 
 def _sheets(source: Source) -> dict[str, list[Row]]:
@@ -107,7 +118,7 @@ def _avantage(rows: list[Row]) -> Block:
         raise InputError("it holds no counts.")
     if damaged := next((row for row in body if set(row.words) & set(taken)), None):
         raise not_a_number(damaged)
-    block = Block(values[:, 0], values[:, taken].T, axis=axes.axis_named(rows[header].cells[0]))
+    block = Block(values[:, 0], values[:, taken].T, axis=axis_names.axis_named(rows[header].cells[0]))
     units = rows[start - 1].cells
     unit = units[taken[0]].partition("(")[0].replace(" ", "").lower() if taken[0] < len(units) else ""
     block.metadata = {"x_unit": "eV", "y_unit": unit if unit.startswith("count") else None}

@@ -5,29 +5,17 @@ import posixpath
 import h5py
 import numpy as np
 
+from torchspec import axis_names
 from torchspec.errors import InputError
-from torchspec.io import axes, limits
+from torchspec.io import limits
 from torchspec.io.formats import hdf5_search as search
+from torchspec.io.formats import hdf5_settings as settings
 from torchspec.io.formats.columns import is_ordered
-from torchspec.io.formats.hdf5_rows import (
-    Packing,
-    Rows,
-    attribute,
-    check_stored,
-    is_numeric,
-    open_file,
-    values_of,
-)
+from torchspec.io.formats.hdf5_rows import Packing, Rows, attribute, check_stored, is_numeric, open_file
+from torchspec.io.formats.hdf5_scales import Scale
 from torchspec.io.formats.hdf5_search import Nodes, Signal
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
-
-_PHOTON_NAMES = ("photon_energy", "excitation_energy", "hv")
-_PHOTON_PATHS = (
-    "instrument/beam_probe/incident_energy",
-    "instrument/beam/incident_energy",
-    "instrument/monochromator/energy",
-)
 
 
 def read(source: Source) -> list[Block]:
@@ -35,30 +23,42 @@ def read(source: Source) -> list[Block]:
         if attribute(file, "creator") == "torchspec" and not source.options.dataset:
             raise InputError("this is a TorchSpec result, not a file of spectra. Open it with ts.load.")
         nodes = search.all_nodes(file)
-        return [_block(signal, nodes, source) for signal in search.signals(nodes, source)]
+        signals, blocks = search.signals(nodes, source), []
+        for signal in signals:
+            try:
+                blocks.append(_block(signal, nodes, source))
+            except InputError as error:
+                if len(signals) == 1 and not source.unread:
+                    raise
+                source.lose("entry", signal.name or signal.path, error)
+        return blocks
 
 
 def _block(signal: Signal, nodes: Nodes, source: Source) -> Block:
+    notes: list[str] = []
+    if not source.options.dataset and settings.as_counted(signal, nodes):
+        notes.append(f"Counts are read, not the rate made from them; {spelled('dataset')} chooses.")
     dataset = signal.dataset
     if not dataset.ndim:
         raise InputError(f"{signal.path} is a single number, not a spectrum.")
-    notes: list[str] = []
     x_name, along = _spectral_axis(signal, nodes, source, notes)
     rows = Rows(source.path.absolute(), signal.path, dataset.shape, along, Packing.of(dataset))
     limits.check_count(rows.points, limits.MAX_POINTS, f"the number of points in {signal.path}")
     limits.check_count(len(rows), limits.MAX_SPECTRA, f"the number of spectra in {signal.path}")
     check_stored(dataset)
     block = Block(None, rows, signal.name, notes=notes)
-    block.metadata = {"dataset": signal.path, "y_unit": attribute(dataset, "units") or None}
+    block.metadata = {"dataset": signal.path}
     if x_name is not None:
-        scale = signal.scales[x_name][0]
+        scale = signal.scales[x_name]
         block.x = _shared_axis(x_name, signal, along)
-        block.axis = search.kind_of(x_name, scale) or axes.axis_named(attribute(dataset, "axis"))
-        unit = attribute(scale, "units", "unit")
-        block.metadata["x_unit"] = axes.unit_in(unit) or unit or None
-    block.photon_energy = _photon_energy(signal, nodes, block)
+        block.axis = scale.kind or axis_names.axis_named(attribute(dataset, "axis"))
+        block.metadata["x_unit"] = (
+            axis_names.unit_in(" ".join([scale.unit, *scale.labels])) or scale.unit or None
+        )
+    settings.describe(block, signal, nodes)
     others = [dim for dim in range(dataset.ndim) if dim != along]
-    for name, (scale, dims) in signal.scales.items():
+    for name, scale in signal.scales.items():
+        dims = scale.dims
         if not signal.declared and scale.ndim == 1:
             dims = tuple(dim for dim in dims if dim != along)
             if len(dims) > 1:
@@ -81,12 +81,12 @@ def _spectral_axis(signal: Signal, nodes: Nodes, source: Source, notes: list[str
         names = [wanted] if wanted in signal.scales else [_added_scale(signal, nodes, wanted)]
     else:
         scales = {
-            name: node for name, (node, dims) in signal.scales.items() if along is None or along in dims
+            name: scale for name, scale in signal.scales.items() if along is None or along in scale.dims
         }
-        ranks = {name: search.names_the_axis(name, node) for name, node in scales.items()}
+        ranks = {name: scale.rank for name, scale in scales.items()}
         names = [name for name, rank in ranks.items() if rank == max(1, *ranks.values())]
-        if len(names) > 1:  # binding energy needs no conversion
-            names = [name for name in names if search.kind_of(name, scales[name]) == "binding"] or names
+        if len(names) > 1:  # these need no conversion
+            names = [name for name in names if scales[name].kind in ("binding", "shift")] or names
     if along is None:
         possible = {dim for name in names for dim in _runs_along(signal, name)}
         along = max(possible, default=len(shape) - 1)
@@ -97,15 +97,19 @@ def _spectral_axis(signal: Signal, nodes: Nodes, source: Source, notes: list[str
     if wanted and wanted.lower() == "none":
         return None, along
     if not names:
-        names = [name for name, (node, dims) in signal.scales.items() if node.ndim == 1 and along in dims]
+        names = [name for name, scale in signal.scales.items() if scale.ndim == 1 and along in scale.dims]
         if signal.declared:
             names = names[:1]
         else:
-            names = [name for name in names if is_ordered(values_of(signal.scales[name][0]))]
+            names = [name for name in names if is_ordered(signal.scales[name].values())]
             notes += [
                 f"{name!r} is taken as the axis. If not, give {spelled('x_dataset')}." for name in names
             ]
-    if len(names) > 1 and signal.dims.get(along) in names and len({signal.scales[n][1] for n in names}) == 1:
+    if (
+        len(names) > 1
+        and signal.dims.get(along) in names
+        and len({signal.scales[n].dims for n in names}) == 1
+    ):
         names = [signal.dims[along]]
     if len(names) > 1:
         raise InputError(
@@ -115,35 +119,36 @@ def _spectral_axis(signal: Signal, nodes: Nodes, source: Source, notes: list[str
 
 
 def _runs_along(signal: Signal, name: str) -> tuple[int, ...]:
-    scale, dims = signal.scales[name]
-    return dims if scale.ndim == 1 else dims[-1:]
+    scale = signal.scales[name]
+    return scale.dims if scale.ndim == 1 else scale.dims[-1:]
 
 
 def _added_scale(signal: Signal, nodes: Nodes, wanted: str) -> str:
     path = search.find(nodes, wanted, "x_dataset")
-    scale, shape = nodes[path], signal.dataset.shape
-    dims = tuple(d for d, size in enumerate(shape) if is_numeric(scale) and scale.shape in ((size,), shape))
+    name, shape = posixpath.basename(path), signal.dataset.shape
+    own = Scale.of(name, nodes[path]).shape if is_numeric(nodes[path]) else None
+    dims = tuple(d for d, size in enumerate(shape) if own in ((size,), shape))
     if not dims:
         raise InputError(f"{path} cannot be the axis: it fits no dimension of {signal.path} {shape}.")
-    name = posixpath.basename(path)
-    if signal.scales.get(name, (None,))[0] != scale:
-        signal.scales[name] = (scale, dims)
+    known = signal.scales[name].source if name in signal.scales else None
+    if not isinstance(known, h5py.Dataset) or known != nodes[path]:
+        signal.scales[name] = Scale.of(name, nodes[path], dims)
     return name
 
 
 def _on_dimensions(name: str, signal: Signal, dims: tuple[int, ...]) -> np.ndarray:
-    scale, shape = signal.scales[name][0], signal.dataset.shape
+    scale, shape = signal.scales[name], signal.dataset.shape
     expected = tuple(shape[dim] if dim < len(shape) else -2 for dim in dims)
     if scale.shape == expected:
-        return values_of(scale)
+        return scale.values()
     if len(dims) == 1 and scale.shape == (expected[0] + 1,):  # the edges of bins
-        edges = values_of(scale)
+        edges = scale.values()
         return (edges[1:] + edges[:-1]) / 2
     raise InputError(f"the axis {name!r} has shape {scale.shape}, which does not fit {signal.path} {shape}.")
 
 
 def _shared_axis(name: str, signal: Signal, along: int) -> np.ndarray:
-    scale, dims = signal.scales[name]
+    scale, dims = signal.scales[name], signal.scales[name].dims
     if along not in dims:
         raise InputError(f"the axis {name!r} does not run along dimension {along} of {signal.path}.")
     if scale.ndim == 1:
@@ -156,25 +161,3 @@ def _shared_axis(name: str, signal: Signal, along: int) -> np.ndarray:
             f"{spelled('x_dataset')}, which may be 'none'."
         )
     return grids[0]
-
-
-def _photon_energy(signal: Signal, nodes: Nodes, block: Block) -> float | None:
-    """The nearest that is stated, from the dataset up to the root."""
-    path = signal.path
-    while True:
-        found = [(nodes[path].attrs.get(name), "eV") for name in _PHOTON_NAMES]
-        for name in (*_PHOTON_NAMES, *_PHOTON_PATHS):
-            node = nodes[path].get(name) if isinstance(nodes[path], h5py.Group) else None
-            if node is not None and is_numeric(node):
-                found.append((values_of(node), attribute(node, "units") or "eV"))
-        for stated, unit in found:
-            values = np.ravel(stated)
-            if values.dtype.kind in "fiu" and values.size and unit in ("eV", "keV"):
-                values = values * (1000.0 if unit == "keV" else 1.0)
-                if np.ptp(values) < 0.005:
-                    return float(values.mean())
-                block.notes.append("The photon energy varies within the file, so it is not used.")
-                return None
-        if path == "/":
-            return None
-        path = posixpath.dirname(path)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import h5py
 import numpy as np
@@ -33,7 +33,7 @@ def attribute(node: h5py.HLObject, *names: str) -> str:
     return next((text for name in names for text in texts(node.attrs.get(name))), "")
 
 
-def is_numeric(node: object) -> bool:
+def is_numeric(node: object) -> TypeGuard[h5py.Dataset]:
     return isinstance(node, h5py.Dataset) and node.shape is not None and node.dtype.kind in "fiu"
 
 

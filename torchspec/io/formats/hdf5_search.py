@@ -8,9 +8,10 @@ import h5py
 import numpy as np
 
 from torchspec.errors import InputError, unknown
-from torchspec.io import axes, limits
+from torchspec.io import limits
 from torchspec.io.formats.columns import is_ordered
 from torchspec.io.formats.hdf5_rows import attribute, is_numeric, texts, values_of
+from torchspec.io.formats.hdf5_scales import Scale, dimensions_by_shape, scales_in_attributes
 from torchspec.io.options import spelled
 from torchspec.io.source import Source
 
@@ -18,10 +19,21 @@ _SIGNAL = re.compile(r"data|counts?|intensit(y|ies)|spectr(um|a)|signal|y", re.I
 _AUXILIARY = re.compile(
     r"(^|_)(err(ors?)?|std|sigma|variances?|uncertaint(y|ies)|mask|bnds|bounds)$", re.IGNORECASE
 )
-_RAW_COUNTS = "instrument/electronanalyzer/detector/raw_data/raw"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
-Nodes = dict[str, h5py.HLObject]  # by path, since a linked object's own name is its target's
+
+class Nodes(dict[str, h5py.HLObject]):
+    """By path, since a linked object's own name is its target's."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.children: dict[str, list[str]] = {}
+
+    def below(self, path: str) -> list[str]:
+        found = list(self.children.get(path, ()))
+        for child in found:
+            found += self.children.get(child, ())
+        return found
 
 
 @dataclass
@@ -29,20 +41,23 @@ class Signal:
     path: str
     dataset: h5py.Dataset
     name: str
-    scales: dict[str, tuple[h5py.Dataset, tuple[int, ...]]] = field(default_factory=dict)  # with dimensions
+    scales: dict[str, Scale] = field(default_factory=dict)
     dims: dict[int, str] = field(default_factory=dict)
     declared: bool = True  # whether the file ties the scales to the dimensions, or only their lengths do
+    seconds: float | None = None  # on each point, where counts replace a rate
 
 
 def all_nodes(file: h5py.File) -> Nodes:
     """Links are followed, into other files too, but each group is entered once."""
-    nodes: Nodes = {"/": file["/"]}
+    nodes = Nodes()
+    nodes["/"] = file["/"]
     waiting, seen = ["/"], {file["/"].id}
     for path in waiting:
         for key in nodes[path]:
             node, child = nodes[path].get(key), posixpath.join(path, texts(key)[0])
             if node is not None:
                 nodes[child] = node
+                nodes.children.setdefault(path, []).append(child)
             if isinstance(node, h5py.Group) and node.id not in seen:
                 seen.add(node.id)
                 waiting.append(child)
@@ -66,9 +81,7 @@ def signals(nodes: Nodes, source: Source) -> list[Signal]:
         if path in groups:
             return [_nexus(nodes, path)]
         if isinstance(nodes[path], h5py.Group):
-            path = _only_signal(
-                {p: n for p, n in nodes.items() if p.startswith(path.rstrip("/") + "/")}, source
-            )
+            path = _only_signal({p: nodes[p] for p in nodes.below(path)}, source)
         group, key = posixpath.split(path)
         return [_nexus(nodes, group, key) if group in groups else _plain(nodes, path)]
     if not groups:
@@ -84,29 +97,22 @@ def signals(nodes: Nodes, source: Source) -> list[Signal]:
             f"Skipped as not the default: {', '.join(skipped[:5])}. {spelled('dataset')} chooses."
         )
     chosen = [path for path in chosen if defaults.get(posixpath.dirname(path), path) == path]
-    found = [_as_counted(_nexus(nodes, path), nodes, source) for path in chosen]
-    if len({signal.name for signal in found}) < len(found):
-        for signal, path in zip(found, chosen, strict=True):
+    found = {}
+    for path in chosen:
+        try:
+            found[path] = _nexus(nodes, path)
+        except InputError as error:
+            source.lose("entry", _region_name(path) or path, error)
+    if len({signal.name for signal in found.values()}) < len(found):
+        for path, signal in found.items():
             signal.name = path.strip("/")
-    return found
+    return list(found.values())
 
 
-def _as_counted(signal: Signal, nodes: Nodes, source: Source) -> Signal:
-    """NXxps keeps the counts beside the rate. Where one factor is all that differs, counts are read.
-
-    They keep their statistics, and are what the instrument's other exports hold.
-    """
-    path = posixpath.join(posixpath.dirname(posixpath.dirname(signal.path)), _RAW_COUNTS)
-    raw, rate = nodes.get(path), signal.dataset
-    if raw is None or not is_numeric(raw) or raw.shape != rate.shape or not 0 < raw.size <= limits.MAX_POINTS:
-        return signal
-    if attribute(raw, "units") != "counts" or not re.search("second|/s|cps", attribute(rate, "units")):
-        return signal
-    counts, rates = values_of(raw), values_of(rate)
-    if counts.any() and np.allclose(counts * (rates.sum() / counts.sum()), rates, rtol=1e-4, atol=0):
-        source.notes.append(f"Counts are read, not the rate made from them; {spelled('dataset')} chooses.")
-        signal.path, signal.dataset = path, raw
-    return signal
+def _region_name(path: str) -> str:
+    entry, own = posixpath.split(path)
+    name = posixpath.basename(entry) if own == "data" else own
+    return "" if name == "entry" else name
 
 
 def _members(group: h5py.Group) -> dict[str, h5py.Dataset]:
@@ -117,15 +123,15 @@ def _nexus(nodes: Nodes, path: str, key: str | None = None) -> Signal:
     group, members = nodes[path], _members(nodes[path])
     # Before 2014 the signal and its axes were marked on the datasets, not on the group.
     marked = (name for name, node in members.items() if attribute(node, "signal") == "1")
-    key = key or attribute(group, "signal") or next(marked, "data")
+    usual = sorted(filter(_SIGNAL.fullmatch, members), key=lambda name: name != "data")
+    key = key or attribute(group, "signal") or next(marked, usual[0] if usual else "data")
     if key not in members:
         raise InputError(
             f"{path} has no numbers under its signal {key!r}. If that is a link, its file is missing; "
             f"otherwise name the spectra with {spelled('dataset')}."
         )
-    dataset, (entry, own) = members[key], posixpath.split(path)
-    name = posixpath.basename(entry) if own == "data" else own
-    signal = Signal(posixpath.join(path, key), dataset, "" if name == "entry" else name)
+    dataset = members[key]
+    signal = Signal(posixpath.join(path, key), dataset, _region_name(path))
     listed = texts(group.attrs.get("axes", dataset.attrs.get("axes")))
     listed = [name.strip() for text in listed for name in re.split("[:,]", text.strip("[]"))]
     for name in dict.fromkeys([*listed, *members]):
@@ -134,36 +140,32 @@ def _nexus(nodes: Nodes, path: str, key: str | None = None) -> Signal:
             continue
         if name not in members:
             raise InputError(f"{path} names the axis {name!r}, which is missing or is not numbers.")
+        scale, number = Scale.of(name, members[name]), attribute(members[name], "axis")
         if indices:
-            dims = tuple(int(index) for text in indices for index in re.findall(r"\d+", text))
-        elif name in listed and len(listed) == dataset.ndim:
-            dims = (listed.index(name),)
-        elif name in listed or attribute(members[name], "axis"):
-            dims = tuple(d for d, size in enumerate(dataset.shape) if (size,) == members[name].shape)[-1:]
+            dims = [int(index) for text in indices for index in re.findall(r"\d+", text)]
+            if scale.ndim < len(dims) == members[name].ndim:
+                dims = [dims[int(np.argmax(members[name].shape))]]
+            scale.dims = tuple(dims)
+        elif name in listed and len(listed) == dataset.ndim and scale.ndim == 1:
+            scale.dims = (listed.index(name),)
+        elif number.isdecimal() and dataset.shape[int(number) - 1 : int(number)] == scale.shape != ():
+            scale.dims = (int(number) - 1,)
+        elif name in listed or number:
+            scale.dims = dimensions_by_shape(scale.shape, dataset.shape)
         else:
             continue
-        signal.scales[name] = (members[name], dims)
-        if len(dims) == 1:
-            signal.dims.setdefault(dims[0], name)
+        signal.scales[name] = scale
+        if len(scale.dims) == 1:
+            signal.dims.setdefault(scale.dims[0], name)
     return signal if signal.scales or listed else _by_length(signal, members)
 
 
-def names_the_axis(name: str, dataset: h5py.Dataset) -> int:
-    """How surely a dataset is the spectral axis: 2 by its kind, 1 as some energy, or 0."""
-    label = f"{name} {attribute(dataset, 'long_name')}"
-    if re.search("photon|excitation|incident|pass|mono|^h[vν]", label, re.IGNORECASE):
-        return 0
-    if kind_of(name, dataset):
-        return 2
-    return int("energ" in label.lower() or name.lower() in ("e", "ev") or attribute(dataset, "units") == "eV")
+def _is_an_axis(name: str, dataset: h5py.Dataset) -> bool:
+    scale = Scale.of(name, dataset)
+    return scale.ndim == 1 and scale.rank > 0
 
 
-def kind_of(name: str, dataset: h5py.Dataset) -> str | None:
-    labels = (attribute(dataset, "type"), name, attribute(dataset, "long_name"), attribute(dataset, "units"))
-    return next(filter(None, map(axes.axis_named, labels)), None)
-
-
-def _only_signal(nodes: Nodes, source: Source) -> str:
+def _only_signal(nodes: dict[str, h5py.HLObject], source: Source) -> str:
     arrays = {
         path: node for path, node in nodes.items() if is_numeric(node) and max(node.shape, default=0) >= 5
     }
@@ -171,7 +173,7 @@ def _only_signal(nodes: Nodes, source: Source) -> str:
     candidates: dict[h5py.Dataset, str] = {}  # links to one dataset count once
     for path, node in arrays.items():
         name = posixpath.basename(path)
-        labelling = node.is_scale or name in coordinates or (node.ndim == 1 and names_the_axis(name, node))
+        labelling = node.is_scale or name in coordinates or _is_an_axis(name, node)
         if not labelling and not _AUXILIARY.search(name):
             candidates.setdefault(node, path)
     rank = max((node.ndim for node in candidates), default=0)
@@ -200,20 +202,24 @@ def _plain(nodes: Nodes, path: str) -> Signal:
     signal = Signal(path, dataset, posixpath.basename(group) if generic else name)
     members = {key: node for key, node in _members(nodes[group]).items() if key != name}
     if "DIMENSION_LIST" not in dataset.attrs:
-        if not any(names_the_axis(key, node) for key, node in members.items() if node.size in dataset.shape):
-            lines = {p: node for p, node in nodes.items() if is_numeric(node) and node.ndim == 1}
-            members |= {p: node for p, node in lines.items() if names_the_axis(posixpath.basename(p), node)}
+        if scales := scales_in_attributes(dataset):
+            signal.scales, signal.dims = scales, {scale.dims[0]: key for key, scale in scales.items()}
+            return signal
+        if not any(_is_an_axis(key, node) for key, node in members.items() if node.size in dataset.shape):
+            members |= {
+                p: n for p, n in nodes.items() if is_numeric(n) and _is_an_axis(posixpath.basename(p), n)
+            }
         return _by_length(signal, members)
     for dim, scale in _dimension_scales(dataset).items():
         signal.dims[dim] = posixpath.basename(scale.name)
         if is_numeric(scale) and not attribute(scale, "NAME").startswith(_BARE_DIMENSION):
-            signal.scales[signal.dims[dim]] = (scale, (dim,))
+            signal.scales[signal.dims[dim]] = Scale.of(signal.dims[dim], scale, (dim,))
     places = {name: dim for dim, name in signal.dims.items()}
     for key in attribute(dataset, "coordinates").split():
         if key in members and key not in signal.scales:
             names = [posixpath.basename(scale.name) for scale in _dimension_scales(members[key]).values()]
             if len(names) == members[key].ndim and places.keys() >= set(names):
-                signal.scales[key] = (members[key], tuple(places[name] for name in names))
+                signal.scales[key] = Scale.of(key, members[key], tuple(places[name] for name in names))
     return signal
 
 
@@ -227,10 +233,11 @@ def _by_length(signal: Signal, members: dict[str, h5py.Dataset]) -> Signal:
     signal.declared = False
     for name, node in members.items():
         if node != signal.dataset and node.ndim and not _AUXILIARY.search(name):
-            if node.ndim == 1:
-                dims = tuple(d for d, size in enumerate(signal.dataset.shape) if size == node.size)
-            else:
-                dims = tuple(range(node.ndim)) if node.shape == signal.dataset.shape[:-1] else ()
-            if dims:
-                signal.scales[name] = (node, dims)
+            scale, shape = Scale.of(name, node), signal.dataset.shape
+            if scale.ndim == 1:
+                scale.dims = tuple(dim for dim, size in enumerate(shape) if size == node.size)
+            elif scale.shape == shape[:-1]:
+                scale.dims = tuple(range(scale.ndim))
+            if scale.dims:
+                signal.scales[name] = scale
     return signal

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchspec import axis_names
 from torchspec.errors import InputError
-from torchspec.io import axes
 from torchspec.io.decode import decode
 from torchspec.io.formats import scienta
 from torchspec.io.source import Block, Source, chosen_dimension, optional_package, refusing
@@ -27,7 +27,7 @@ def read(source: Source) -> list[Block]:
     labels = _dimension_labels(wave)
     along = chosen_dimension(source.options, values.ndim)
     if along is None:
-        along = next((d for d in range(values.ndim) if axes.axis_named(labels[d])), 0)
+        along = next((d for d in range(values.ndim) if axis_names.axis_named(labels[d])), 0)
     others = [d for d in range(values.ndim) if d != along]
     names = [labels[d] or f"dimension {d}" for d in others]
     unscaled = starts[along] == 0 and steps[along] == 1 and not labels[along]
@@ -35,10 +35,10 @@ def read(source: Source) -> list[Block]:
         None if unscaled else scales[along],
         np.moveaxis(values, along, -1).reshape(-1, values.shape[along]),
         _text(header["bname"]),
-        axes.axis_named(labels[along]),
+        axis_names.axis_named(labels[along]),
         coords=dict(zip(names, np.ix_(*(scales[d] for d in others)), strict=True)),
         metadata={
-            "x_unit": axes.unit_in(labels[along]),
+            "x_unit": axis_names.unit_in(labels[along]),
             "y_unit": _text(wave.get("data_units", b"")) or None,
         },
     )

@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 
+from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io import axes
+from torchspec.io.acquisition import settings_in_text
 from torchspec.io.formats.cells import Row
 from torchspec.io.formats.columns import Columns, is_counter, is_ordered, spectra_in
 from torchspec.io.formats.table import Table, cells_of, column_labels, find_tables, not_a_number, text_of
@@ -37,8 +39,11 @@ def blocks_of(rows: list[Row], options: Options) -> list[Block]:
             found = _from_rows(table, values, in_rows, options)
         title = "\n".join(text_of(row)[:500] for row in table.above[-500:])
         own_energy, own_axis = axes.photon_energy_in(title), _axis_in(title) or stated
+        settings = settings_in_text(preamble) | settings_in_text(title)
+        settings.pop("photon_energy", None)
         for block in found:
             block.notes += table.notes
+            block.metadata = settings | block.metadata
             block.photon_energy = own_energy or photon_energy
             if own_axis and block.axis is None and block.x is not None:
                 block.axis, unit, note = own_axis
@@ -53,9 +58,9 @@ def blocks_of(rows: list[Row], options: Options) -> list[Block]:
 def _axis_in(title: str) -> tuple[str, str | None, str] | None:
     """The kind of axis and its unit, by the text above a table, with a note where that is not certain."""
     if horiba := re.search(r"AxisType\[(\d)\]= ?Spectr\s+AxisUnit\[\1\]= ?(\S+)", title):
-        return "shift", axes.unit_in(horiba[2]) or horiba[2], ""
+        return "shift", axis_names.unit_in(horiba[2]) or horiba[2], ""
     words = _AXIS_WORDS.findall(title)
-    kinds = {kind for word in words if (kind := axes.axis_named(word))}
+    kinds = {kind for word in words if (kind := axis_names.axis_named(word))}
     if len(kinds) != 1:
         return None
     return kinds.pop(), None, f"The kind of axis is taken from {words[0]!r} in the text above the table."
@@ -106,7 +111,7 @@ def _axis_row(table: Table, values: np.ndarray, options: Options, *, horiba: boo
         return None  # spectra side by side that rise from one to the next
     down = body[:, 0]
     if horiba or len(body) < 5 or not is_ordered(down):
-        named = headed and axes.names_an_axis(cells_of(first)[0]) and len(across) < _SHORTEST_SPECTRUM
+        named = headed and axis_names.names_an_axis(cells_of(first)[0]) and len(across) < _SHORTEST_SPECTRUM
         return None if named and len(body) > len(across) else first
     corner = np.isnan(first.values[0])
     if not corner and is_ordered(values[:, 0], 1.0) and len(values) >= len(across):
@@ -115,7 +120,7 @@ def _axis_row(table: Table, values: np.ndarray, options: Options, *, horiba: boo
         rows = len(across) > len(down)
     elif is_counter(across) != is_counter(down):
         rows = is_counter(down)
-    elif headed and axes.axis_named(cells_of(first)[0]) and len(down) > len(across):
+    elif headed and axis_names.axis_named(cells_of(first)[0]) and len(down) > len(across):
         rows = False
     else:
         raise InputError(

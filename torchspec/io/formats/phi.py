@@ -44,7 +44,7 @@ def read(source: Source) -> list[Block]:
     for index, array in enumerate(spectra):
         in_order = len(spectra) == len(definitions) or str(array.region) not in numbered
         line, text = definitions[index % len(definitions)] if in_order else numbered[str(array.region)]
-        block = _block(line, text, array, fields)
+        block = region_block(line, text, array.values, array.unit, fields)
         if len(array.values) > 1:
             profile = fields.get("FileType") == "DEPTHPRO"
             if profile and times.shape[1] == len(array.values):
@@ -81,7 +81,8 @@ def _arrays(content: bytes, base: int) -> list[_Array]:
     return arrays
 
 
-def _block(line: int, definition: str, array: _Array, fields: dict[str, str]) -> Block:
+def region_block(line: int, definition: str, values: np.ndarray, unit: str, fields: dict[str, str]) -> Block:
+    """A region from its `SpectralRegDef`, which MultiPak's text exports repeat."""
     # Two numbers, the name, the atomic number, points, step, start, end, two more limits, dwell, pass energy.
     words = definition.split()
     numbers = [number for word in words[4:12] if (number := number_or_none(word)) is not None]
@@ -90,21 +91,27 @@ def _block(line: int, definition: str, array: _Array, fields: dict[str, str]) ->
     points, step, start, stop, _, _, dwell, pass_energy = numbers
     # The step is written to four decimals, so the two ends give the better grid where they agree with it.
     reach = start + step * (points - 1)
-    if points != array.values.shape[1] or not abs(reach - stop) <= 1.01 * abs(step) + 1e-4 * points:
+    if points != values.shape[1] or not abs(reach - stop) <= 1.01 * abs(step) + 1e-4 * points:
         raise InputError(f"line {line}: the region {shown(words[2])} does not match its axis or its data.")
     last = stop if abs(reach - stop) <= 5e-5 * points else reach
     auger = fields.get("Technique", "").startswith("AES")
     photon = re.search(r"\d{1,6}\.\d+", fields.get("XraySource", ""))
-    return Block(
+    block = Block(
         np.round(np.linspace(start, last, int(points)), 10),
-        array.values,
+        values,
         words[2],
         "kinetic" if auger else "binding",
         float(photon[0]) if photon and not auger else None,
         metadata={
             "x_unit": "eV",
-            "y_unit": "counts/s" if array.unit == "c/s" else array.unit,
-            "dwell_time": dwell,
+            "y_unit": unit,
+            "dwell_time": dwell,  # with all sweeps included
+            "scans": 1.0,
             "pass_energy": pass_energy,
         },
     )
+    a, b = (number_or_none(word) for word in [*fields.get("IntensityCalCoeff", "").split(), "", ""][:2])
+    if a and b and block.photon_energy and pass_energy > 0:
+        retard_ratio = (block.photon_energy - np.asarray(block.x)) / pass_energy
+        block.transmission = pass_energy * (1 + (retard_ratio / a) ** 2) ** -b
+    return block

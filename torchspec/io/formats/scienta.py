@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
+from torchspec.axis_names import axis_named
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.axes import axis_named
+from torchspec.io.acquisition import settings_in
 from torchspec.io.lines import Lines, to_float
 from torchspec.io.source import Block, Source, number_or_none, shown
 
@@ -39,15 +40,28 @@ def read(source: Source) -> list[Block]:
 
 
 def described(block: Block, fields: dict[str, str]) -> Block:
-    """Adds what SES records of a region, in its text files and in its Igor waves' notes alike."""
+    """Adds what SES records of a region, in its text files, archives and Igor waves' notes alike."""
+    settings = settings_in(fields.items())
     block.name = fields.get("Region Name") or block.name
+    block.photon_energy = settings.pop("photon_energy", None)
+    block.metadata |= settings
+    if "Number of Sweeps" in fields:  # SES adds its sweeps up
+        block.metadata["y_unit"] = block.metadata.get("y_unit") or "counts"
     block.axis = block.axis or axis_named(fields.get("Energy Scale", ""))
-    block.photon_energy = number_or_none(fields.get("Excitation Energy"))
-    block.metadata |= {
-        "pass_energy": number_or_none(fields.get("Pass Energy")),
-        "scans": number_or_none(fields.get("Number of Sweeps")),
-    }
+    check_scale(block, fields)
     return block
+
+
+def check_scale(block: Block, fields: dict[str, str]) -> None:
+    """`Energy Scale` is what the operator saw. The limits beside it are kinetic, and SES sweeps upward."""
+    low, high = (number_or_none(fields.get(f"{end} Energy")) for end in ("Low", "High"))
+    if block.x is None or not low or not high or fields.get("Energy Unit", "Kinetic") != "Kinetic":
+        return
+    first, last = block.x[0], block.x[-1]
+    swept = 0 < low < high and first < last and abs(first + last - low - high) < 0.1 * (high - low)
+    if block.axis == "binding" and swept:
+        block.axis = "kinetic"
+        block.notes.append("The file says binding energy, but its values are the kinetic energies it swept.")
 
 
 def _scale(fields: dict[str, str], dimension: int, line: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchspec.io.axes import axis_named
+from torchspec.axis_names import axis_named
 from torchspec.io.lines import Lines
 from torchspec.io.source import Block, Source, number_or_none, shown
 
@@ -20,6 +20,7 @@ class _Header:
     """What the comments so far say about the next table."""
 
     axis: str | None = None
+    unit: str | None = None
     group: str = ""
     fields: dict[str, str] = field(default_factory=dict)
     coords: dict[str, float] = field(default_factory=dict)
@@ -32,6 +33,8 @@ class _Header:
             self.axis = axis_named(value or key)
         elif key == "Kinetic Energy Axis":
             self.axis = "kinetic" if value == "yes" else "binding"
+        elif key in ("Count Rate", "Counts Per Second"):
+            self.unit = {"yes": "counts/s", "no": "counts"}.get(value, value)
         elif key == "Group":
             self.group = value
         elif key == "Region":
@@ -88,9 +91,14 @@ def _block(table: np.ndarray, header: _Header, lines: Lines) -> Block:
             raise lines.error(f"the file is cut off: {short}.")
         block.notes.append(f"A scan of {short}.")
     block.photon_energy = number_or_none(fields.get("Excitation Energy"))
+    labels = fields.get("ColumnLabels", "").split()
+    for column, label in enumerate(labels[: table.shape[1]]):
+        if label.lower().startswith("transm"):
+            block.transmission = table[:, column]
     block.metadata = {
         "x_unit": "eV",
-        "y_unit": [*fields.get("ColumnLabels", "").split(), None, None][1],
+        "y_unit": labels[1] if len(labels) > 1 else header.unit,
+        "scans": 1.0 if "scan" in block.coords else number_or_none(fields.get("Number of Scans")),
         "labels": [header.group],
         "pass_energy": number_or_none(fields.get("Pass Energy")),
         "dwell_time": number_or_none(fields.get("Dwell Time")),

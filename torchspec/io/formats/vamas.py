@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torchspec.axis_names import axis_named, names_an_axis
 from torchspec.io import limits
-from torchspec.io.axes import axis_named, names_an_axis
+from torchspec.io.acquisition import intensity_unit
 from torchspec.io.formats import casa_model
 from torchspec.io.lines import Lines
 from torchspec.io.source import Block, Source, number_or_none, shown
@@ -23,7 +24,7 @@ _ITEMS = range(1, 41)
 _FIXED_LINES = dict.fromkeys(_ITEMS, 1) | {16: 2, 27: 2, 28: 2, 30: 2, 38: 2}
 _TECHNIQUE, _POSITION, _VARIABLES, _SOURCE, _SOURCE_ENERGY = 9, 10, 11, 12, 14
 _COMMENT, _PASS_ENERGY, _SPECIES, _TRANSITION, _ABSCISSA = 8, 22, 29, 30, 31
-_ORDINATES, _DWELL, _SCANS, _EXTRA = 32, 34, 35, 40
+_ANALYSER_MODE, _ORDINATES, _DWELL, _SCANS, _EXTRA = 21, 32, 34, 35, 40
 
 
 @dataclass
@@ -157,10 +158,12 @@ def _read_values(lines: Lines, items: dict[int, Any], experiment: _Experiment) -
         x_label, x_unit, x = labels[column], units[column], values[column]
     signals = [i for i in columns if not re.match("transm", labels[i], re.IGNORECASE)] or columns
     block = _described(Block(x, values[signals[0]], axis=axis_named(x_label)), items, experiment)
+    block.transmission = next((values[i] for i in columns if i not in signals), None)
     if len(signals) > 1:
         block.notes.append(f"Only the first of the block's variables, {shown(labels[signals[0]])}, is read.")
     # Under the unit "d", dimensionless, the standard's signal is counts per channel.
-    y_unit = {"d": "counts", "c/s": "counts/s"}.get(units[signals[0]], units[signals[0]])
+    label, unit = labels[signals[0]], units[signals[0]]
+    y_unit = intensity_unit(f"{label} {unit}") or ("counts" if unit == "d" else unit)
     block.metadata |= {"x_unit": x_unit, "y_unit": y_unit}
     seconds = (block.metadata["dwell_time"] or 1.0) * (block.metadata["scans"] or 1.0)
     casa_model.attach(block, items[_COMMENT], _known(items[_SOURCE_ENERGY][0]), seconds)
@@ -182,7 +185,8 @@ def _described(block: Block, items: dict[int, Any], experiment: _Experiment) -> 
     block.metadata |= {
         "technique": technique,
         "source": items[_SOURCE][0],
-        "pass_energy": _known(items[_PASS_ENERGY][0]),
+        # At a fixed retard ratio, the same item holds that ratio.
+        "pass_energy": None if items[_ANALYSER_MODE][0].upper() == "FRR" else _known(items[_PASS_ENERGY][0]),
         "dwell_time": _known(items[_DWELL][0]),
         "scans": _known(items[_SCANS][0]),
     }
