@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LISTED = re.findall(
     r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE
 )
-ORDER = ["version", "errors", *LISTED[: LISTED.index("cli") + 1], "loading", "__main__"]
+ORDER = ["version", "errors", "launcher", *LISTED[: LISTED.index("cli") + 1], "loading", "__main__"]
 PARTS = sorted(
     {path.relative_to(ROOT).parts[1].removesuffix(".py") for path in ROOT.glob("torchspec/**/*.py")}
 )

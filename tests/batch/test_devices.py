@@ -13,6 +13,8 @@ import pytest
 import torch
 
 from tests.cli.helpers import KNOWN, assert_same_results, write_known
+from torchspec import launcher as launchers
+from torchspec.batch.devices import own_device
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -24,7 +26,8 @@ def words(command):
     return words
 
 
-def test_two_devices_finish_what_a_dead_worker_left(command, words):
+def test_two_devices_finish_what_a_dead_worker_left(command, words, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "2")  # as in a batch script, without srun
     others, over = set(multiprocessing.active_children()), threading.Event()
 
     def kill_a_worker():
@@ -33,7 +36,7 @@ def test_two_devices_finish_what_a_dead_worker_left(command, words):
         for worker in list(set(multiprocessing.active_children()) - others)[:1]:
             worker.kill()
 
-    thread = threading.Thread(target=kill_a_worker)
+    thread = threading.Thread(target=kill_a_worker, daemon=True)
     thread.start()
     run = command(*words, "-o", "out", "--devices", 2)
     over.set()
@@ -44,7 +47,7 @@ def test_two_devices_finish_what_a_dead_worker_left(command, words):
     assert_same_results("out", "whole")
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
+@pytest.mark.parametrize("launcher", ["torchrun", "srun -n 2"])
 def test_processes_started_as_a_cluster_starts_them(words, launcher):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -59,9 +62,9 @@ def test_processes_started_as_a_cluster_starts_them(words, launcher):
     def environment(rank):
         if launcher == "torchrun":
             own = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
-        else:  # two nodes
-            own = {"PROCID": rank, "LOCALID": 0, "NODEID": rank, "NTASKS": 2, "NNODES": 2, "JOB_NAME": "fit"}
-            own |= {"STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 2, "NTASKS_PER_NODE": 1}
+        else:
+            own = {"PROCID": rank, "LOCALID": rank, "NODEID": 0, "NTASKS": 2, "NNODES": 1, "JOB_NAME": "fit"}
+            own |= {"STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 1}
             own = {f"SLURM_{name}": value for name, value in own.items()}
         return os.environ | {name: str(value) for name, value in (common | own).items()}
 
@@ -77,6 +80,20 @@ def test_processes_started_as_a_cluster_starts_them(words, launcher):
     assert [rank.returncode for rank in ranks] == [0, 0]
     assert "400 spectra" in printed[0] and printed[1] == ""
     assert_same_results("out", "whole")
+
+
+@pytest.mark.parametrize(("visible", "wanted"), [(1, "cuda:0"), (4, "cuda:3"), (0, "cuda")])
+def test_a_task_takes_one_of_the_gpus_that_it_sees(monkeypatch, visible, wanted):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    assert own_device("cuda", local_rank=3) == wanted
+
+
+def test_the_first_node_of_a_step_is_where_tasks_meet(monkeypatch):
+    step = {"SLURM_STEP_NUM_NODES": "4", "SLURM_STEP_NODELIST": "gpu[07-08,12],cpu3", "SLURM_JOB_ID": "81"}
+    monkeypatch.setattr(os, "environ", step)
+    host, port = launchers.meeting_point()
+    step["SLURM_STEP_ID"] = "1"
+    assert host == "gpu07" and launchers.meeting_point()[1] != port
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")

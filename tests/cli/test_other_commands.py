@@ -82,12 +82,15 @@ def test_linewidth_gives_intervals(command):
     assert ts.load("out").draws.shape[0] == 2 and "bands/fwhm" in tags_in("logs")["histograms"]
 
 
-def test_a_trained_checkpoint_starts_a_fit(command):
+def test_a_checkpoint_trained_inside_a_cluster_job_starts_a_fit(command, monkeypatch):
     Path("tiny.toml").write_text(
         (CONFIGS / "start_network_tiny.toml").read_text().replace("batches = 25", "batches = 2")
     )
-    trained = command("train", "tiny.toml", "--log-dir", "net", "--quiet")
-    assert trained.status == 0
+    with monkeypatch.context() as job:
+        for name, value in {"NTASKS": 2, "STEP_NUM_TASKS": 2, "PROCID": 1, "LOCALID": 1}.items():
+            job.setenv(f"SLURM_{name}", str(value))
+        trained = command("train", "tiny.toml", "--log-dir", "net", "--quiet")
+    assert trained.status == 0 and list(Path("net").rglob("events.*"))
     write_text("band.csv", *one_band(1))
     assert command("fit", "band.csv", "-o", "out", "--start", trained.out.strip()).status == 0
     assert column(rows_of("out/peaks.csv"), "position") == pytest.approx(285, abs=0.05)

@@ -3,6 +3,7 @@
 Workers share nothing but the output folder and a few messages, so gloo serves on every device.
 """
 
+import atexit
 import contextlib
 import logging
 import multiprocessing
@@ -17,7 +18,9 @@ from datetime import timedelta
 from typing import Any
 
 import torch
+from torch import distributed
 
+from torchspec import launcher
 from torchspec.batch.job import Job, RunError
 from torchspec.batch.work import Work
 from torchspec.errors import InputError
@@ -27,15 +30,8 @@ _PATIENCE = timedelta(days=30)  # a worker waits for the slowest one
 _POLL_SECONDS = 0.5
 
 
-def _cluster_size() -> int:
-    """How many processes torchrun or srun started."""
-    if "RANK" in os.environ and "WORLD_SIZE" in os.environ:
-        return int(os.environ["WORLD_SIZE"])
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
-
-
 def team_for(job: Job) -> "Team":
-    if _cluster_size() > 1:
+    if launcher.place().size > 1:
         return Cluster(job)
     return Spawned(job) if job.devices > 1 else Team(job)
 
@@ -61,19 +57,19 @@ class Team:
         """Tells the others that there is nothing more to do."""
 
 
-def _fabric(job: Job, devices: int, nodes: int, environment: str, start_method: Any) -> Any:
+def _fabric(job: Job, devices: int) -> Any:
     from lightning.fabric import Fabric
-    from lightning.fabric.plugins import environments
+    from lightning.fabric.plugins.environments import LightningEnvironment
     from lightning.fabric.strategies import DDPStrategy
     from lightning.fabric.utilities.exceptions import MisconfigurationException
 
     _quieten()
     accelerator = (job.device or "cpu").partition(":")[0]
-    strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE, start_method=start_method)
-    cluster = getattr(environments, environment)()
+    strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE, start_method="spawn")
     try:
+        # Named, since inside a SLURM job Lightning would wait for processes that nobody starts.
         return Fabric(
-            accelerator=accelerator, strategy=strategy, devices=devices, num_nodes=nodes, plugins=cluster
+            accelerator=accelerator, strategy=strategy, devices=devices, plugins=LightningEnvironment()
         )
     except (MisconfigurationException, RuntimeError, ValueError) as error:
         raise InputError(f"Cannot use {devices} {accelerator} devices: {error}") from error
@@ -87,26 +83,22 @@ def _quieten() -> None:
     warnings.filterwarnings("ignore", module="lightning")
 
 
-def _do_share(fabric: Any, work: Work) -> None:
-    work.device = str(fabric.device) if work.job.device else None
-    for number in work.pending[fabric.global_rank :: fabric.world_size]:
-        work.do(number)
-
-
-def _share_or_fault(fabric: Any, work: Work) -> str | None:
+def _share_or_fault(work: Work, device: str | None) -> str | None:
+    rank, work.device = distributed.get_rank(), device
     try:
-        _do_share(fabric, work)
+        for number in work.pending[rank :: distributed.get_world_size()]:
+            work.do(number)
     except OSError as error:
-        return f"Worker {fabric.global_rank} cannot write its results: {error.strerror or error}."
+        return f"Worker {rank} cannot write its results: {error.strerror or error}."
     except (RunError, InputError) as error:
         return str(error)
     return None
 
 
-def _first_fault(fabric: Any, own: str | None) -> str | None:
+def _first_fault(own: str | None) -> str | None:
     """Waits for every worker."""
-    faults: list[str | None] = [None] * fabric.world_size
-    torch.distributed.all_gather_object(faults, own)
+    faults: list[str | None] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(faults, own)
     return next(filter(None, faults), None)
 
 
@@ -140,7 +132,8 @@ def _spawned_worker(fabric: Any, pickled: bytes, threads: int) -> str | None:
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
-    return _first_fault(fabric, _share_or_fault(fabric, pickle.loads(pickled)))
+    work = pickle.loads(pickled)
+    return _first_fault(_share_or_fault(work, str(fabric.device) if work.job.device else None))
 
 
 class Spawned(Team):
@@ -151,7 +144,7 @@ class Spawned(Team):
             return super().run(work, tick)
         count = min(self.job.devices, len(work.pending))
         threads = max(1, torch.get_num_threads() // count)
-        fabric = _fabric(self.job, count, 1, "LightningEnvironment", "spawn")
+        fabric = _fabric(self.job, count)
         before, others = dict(os.environ), set(multiprocessing.active_children())
         os.environ["MASTER_ADDR"] = "127.0.0.1"
         if sys.platform != "win32":
@@ -176,20 +169,24 @@ class Spawned(Team):
             raise RunError(fault)
 
 
+def own_device(device: str | None, local_rank: int) -> str | None:
+    """A process may see all of its machine's GPUs, or with --gpus-per-task only its own."""
+    count = torch.cuda.device_count() if device == "cuda" else 0
+    return f"cuda:{local_rank % count}" if count else device
+
+
 class Cluster(Team):
     """The processes of torchrun or srun. The first reads the inputs, and writes the output files."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        size = _cluster_size()
-        if "RANK" in os.environ:
-            local, environment = int(os.environ.get("LOCAL_WORLD_SIZE", size)), "TorchElasticEnvironment"
-        else:
-            local, environment = size // int(os.environ.get("SLURM_STEP_NUM_NODES", 1)), "SLURMEnvironment"
-        self.fabric = _fabric(job, local, size // local, environment, "popen")
+        rank, local_rank, size = launcher.place()
+        host, port = launcher.meeting_point()
+        os.environ.update(MASTER_ADDR=host, MASTER_PORT=str(port))
         with self._connected():
-            self.fabric.launch()
-        self.leads, self._waiting = self.fabric.is_global_zero, True
+            distributed.init_process_group("gloo", timeout=_PATIENCE, world_size=size, rank=rank)
+        self.leads, self._waiting, self._device = rank == 0, True, own_device(job.device, local_rank)
+        atexit.register(distributed.destroy_process_group)
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
@@ -199,14 +196,15 @@ class Cluster(Team):
             raise RunError(f"A worker died or cannot be reached: {str(error).splitlines()[0]}") from error
 
     def _exchange(self, work: Work | None) -> Work | None:
-        self._waiting = False
+        self._waiting, message = False, [work]
         with self._connected():
-            return self.fabric.broadcast(work)
+            distributed.broadcast_object_list(message)
+        return message[0]
 
     def _take_part(self, work: Work) -> str | None:
-        own = _share_or_fault(self.fabric, work)
+        own = _share_or_fault(work, self._device)
         with self._connected():
-            return _first_fault(self.fabric, own)
+            return _first_fault(own)
 
     def run(self, work: Work, tick: Tick) -> None:
         self._exchange(work)

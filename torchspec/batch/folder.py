@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import re
 import shutil
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -18,9 +19,13 @@ from torchspec.io.parts import Part, read_part
 from torchspec.io.records import Record, join, plain
 
 RESULTS, PEAKS, SPECTRA, REPORT = "results.h5", "peaks.csv", "spectra.csv", "report.html"
-PARTS, MODELS = "results.parts", "models"
-OUTPUTS = (RESULTS, PEAKS, SPECTRA, REPORT, MODELS, PARTS)
-_MANIFEST, _LOCK = "run.json", ".torchspec.lock"
+COMPOSITION, PARTS, MODELS, CURVES = "composition.csv", "results.parts", "models", "curves"
+FILES = (RESULTS, PEAKS, SPECTRA, COMPOSITION, REPORT)  # those that a run replaces
+OUTPUTS = (*FILES, MODELS, CURVES, PARTS)
+LOCK, CURVE_LIST, _MANIFEST = ".torchspec.lock", ".written", "run.json"
+# How each text file begins if TorchSpec wrote it.
+_MARKS = dict.fromkeys((PEAKS, SPECTRA), rb"file,region,spectrum[,\n]")
+_MARKS |= {COMPOSITION: rb"file,sample,", REPORT: rb"<!doctype html>.*<title>TorchSpec"}
 
 Segment = tuple[int, int, int]  # a source's number, its first row, and the row after its last
 
@@ -76,7 +81,7 @@ class Folder:
             raise InputError(f"{self.path} is a file. The output must be a folder.")
         is_new = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / _LOCK, timeout=0)
+        lock = filelock.FileLock(self.path / LOCK, timeout=0)
         try:
             lock.acquire()
         except filelock.Timeout:
@@ -86,7 +91,7 @@ class Folder:
         try:
             yield
         finally:
-            if is_new and all(path.name == _LOCK for path in self.path.iterdir()):
+            if is_new and all(path.name == LOCK for path in self.path.iterdir()):
                 shutil.rmtree(self.path, ignore_errors=True)
             lock.release()
 
@@ -104,7 +109,34 @@ class Folder:
 
     def foreign_files(self) -> list[str]:
         """Those that a new run would replace."""
-        return [name for name in (RESULTS, PEAKS, SPECTRA, REPORT) if (self.path / name).exists()]
+        return [name for name in FILES if (self.path / name).exists()]
+
+    def wrote(self, name: str) -> bool:
+        """Whether the file of this name, one of `FILES`, is TorchSpec's own."""
+        try:
+            if name == RESULTS:
+                store.read_run(self.results)
+                return True
+            if not (self.path / name).is_file():
+                return False
+            with (self.path / name).open("rb") as file:
+                return bool(re.match(_MARKS[name], file.read(2000), re.DOTALL))
+        except (InputError, OSError):
+            return False
+
+    def curve_files(self) -> list[Path]:
+        """Those that a run wrote. Other files in their folder are never touched."""
+        try:
+            names = (self.path / CURVES / CURVE_LIST).read_text("utf-8", "replace").split()
+        except OSError:
+            return []
+        return [self.path / CURVES / Path(name).name for name in names]
+
+    def drop_outputs(self) -> None:
+        """Removes what was made from the results that are about to be replaced."""
+        listed = [self.path / CURVES / CURVE_LIST] if self.curve_files() else []
+        for path in (*(self.path / name for name in FILES if name != RESULTS), *self.curve_files(), *listed):
+            path.unlink(missing_ok=True)
 
     def begin(self, manifest: Manifest) -> None:
         self.drop_parts()
@@ -117,8 +149,7 @@ class Folder:
         earlier = self.stored_run() or {}
         if earlier.get("token") == manifest.token:
             return
-        for name in (PEAKS, SPECTRA, REPORT):
-            (self.path / name).unlink(missing_ok=True)
+        self.drop_outputs()
         with replacing(self.results, scratch_folder=self.parts) as scratch, store.creating(scratch) as file:
             store.write_run(file, {"identity": manifest.identity, "token": manifest.token, "in_parts": True})
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchspec.batch.folder import OUTPUTS
-from torchspec.batch.job import Job, Outcome, Remark
+from torchspec.batch.job import Outcome, Remark
 from torchspec.errors import InputError, unknown
 from torchspec.io import Region, open_regions
 from torchspec.io.options import checked_options
@@ -92,12 +91,6 @@ def find_files(given: list[str], outcome: Outcome, left_out: frozenset[Path] = f
             if one not in folders:
                 files.setdefault(os.path.realpath(one), one)
     return list(files.values())
-
-
-def own_files(job: Job) -> frozenset[Path]:
-    """What a run writes or reads as settings, which may lie among its inputs."""
-    paths = [job.output, *(job.output / name for name in OUTPUTS), *job.setting_files.values()]
-    return frozenset(Path(os.path.realpath(path)) for path in [*paths, job.log_dir or job.output])
 
 
 def open_sources(files: list[Path], options: dict[str, Any], outcome: Outcome) -> list[Source]:

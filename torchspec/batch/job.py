@@ -26,6 +26,7 @@ class Job:
     # The rest does not change the results, so it may differ when a run is continued.
     write_models: bool = False
     csv: bool | None = None
+    curves: str | None = None  # their format
     overwrite: bool = False
     device: str | None = None
     devices: int = 1

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchspec.batch import chunks, inputs
+from torchspec.batch import chunks, inputs, protection
 from torchspec.batch.ahead import JoinAhead
 from torchspec.batch.collecting import Batch, Collector
 from torchspec.batch.devices import Team, team_for
@@ -84,7 +84,9 @@ class _Run:
 
     def lead(self) -> Outcome:
         job, outcome = self.job, self.outcome
-        files = inputs.find_files(job.inputs, outcome, inputs.own_files(job))
+        files = inputs.find_files(job.inputs, outcome, protection.own_files(job))
+        protection.check_inputs(job, files)
+        protection.check_folder(job)
         sources = inputs.choose(inputs.open_sources(files, job.read_options, outcome), job.regions, outcome)
         if not sources:
             return outcome

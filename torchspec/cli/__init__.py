@@ -14,7 +14,7 @@ from typing import Any
 
 from torchspec.batch.job import RunError
 from torchspec.cli.parser import make_parser
-from torchspec.cli.terminal import complain
+from torchspec.cli.terminal import complain, outlasting_readers
 from torchspec.errors import InputError
 
 __all__ = ["main"]
@@ -57,6 +57,11 @@ def _imported(name: str, whole_process: bool) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command, and returns its exit status."""
+    with outlasting_readers():
+        return _main(argv)
+
+
+def _main(argv: Sequence[str] | None) -> int:
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         given = vars(make_parser().parse_args(words or ["--help"]))
@@ -74,9 +79,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain(f"{error}{kept}")
     except MemoryError:
         complain(f"Out of memory.{kept}")
-    except BrokenPipeError:  # as in `torchspec info * | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             complain(f"The disk is full, or a quota is reached ({os.strerror(error.errno)}).{kept}")

@@ -1,10 +1,53 @@
 """Printing. Names from files can hold escape codes, which must not reach the terminal."""
 
+import contextlib
+import errno
+import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
-from typing import TextIO
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO, cast
+
+
+class _Outlasting:
+    """A stream that goes on into nothing once its reader has left, as `head` does."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._surviving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._surviving():
+            self._stream.flush()
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # A closed terminal gives EIO, and a closed pipe on Windows EINVAL.
+            if not isinstance(error, BrokenPipeError) and error.errno not in (errno.EIO, errno.EINVAL):
+                raise
+            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nothing:
+                os.dup2(nothing.fileno(), self._stream.fileno())
+
+
+@contextlib.contextmanager
+def outlasting_readers() -> Iterator[None]:
+    """A run must finish, and give its true exit status, even if nobody reads what it prints."""
+    with open(os.devnull, "w") as nothing:
+        out, err = (cast(TextIO, _Outlasting(stream or nothing)) for stream in (sys.stdout, sys.stderr))
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            yield
+            out.flush()
 
 
 def printable(text: object) -> str:

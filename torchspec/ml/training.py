@@ -16,7 +16,10 @@ import filelock
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
+from torchspec import launcher
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.ml import checkpoints
 from torchspec.ml.lightning_modules import SimulatedDataModule, StartModule, data_settings
@@ -31,7 +34,7 @@ _DEFAULTS: dict[str, Any] = {
     "data": {},
 }
 _FREE_ON_RESUME = ("log_dir", "epochs", "max_minutes")
-_RECIPE = "torchspec_recipe"
+_RECIPE, _LOCK = "torchspec_recipe", "training.lock"
 
 
 def _read_config(config: Any) -> dict[str, Any]:
@@ -123,17 +126,37 @@ def _quiet_lightning() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _own_folder(folder: Any) -> Iterator[Path]:
+def _alone() -> Iterator[LightningEnvironment]:
+    """Lightning would take a cluster's other processes for partners, and log only in the first."""
+    rank, rank_zero_only.rank = rank_zero_only.rank, 0
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
+    hidden = {name: os.environ.pop(name) for name in names if name in os.environ}
+    try:
+        yield LightningEnvironment()
+    finally:
+        os.environ.update(hidden)
+        rank_zero_only.rank = rank
+
+
+@contextlib.contextmanager
+def _own_folder(folder: Any) -> Iterator[tuple[Path, bool]]:
+    """The folder, and whether another process of this cluster job had it first."""
     try:
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        held = filelock.FileLock(folder / "training.lock", timeout=0).acquire()
+        lock = filelock.FileLock(folder / _LOCK)
+        try:
+            held, waited = lock.acquire(timeout=0), False
+        except filelock.Timeout:
+            if launcher.place().size == 1:
+                raise
+            held, waited = lock.acquire(), True
     except filelock.Timeout:
         raise InputError(f"Another training is writing to {folder}. Choose another log_dir.") from None
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"The log_dir {folder} cannot be written to: {error}") from None
     with held:
-        yield folder
+        yield folder, waited
 
 
 def _hardware(device: Any) -> dict[str, Any]:
@@ -176,13 +199,15 @@ def train(
     with torch.random.fork_rng(devices=[]), _quiet_lightning():
         torch.default_generator.manual_seed(seed)
         module = StartModule(**settings["network"], learning_rate=settings["learning_rate"])
-        with _own_folder(settings["log_dir"] if log_dir is None else log_dir) as folder:
+        with _own_folder(settings["log_dir"] if log_dir is None else log_dir) as (folder, waited):
             path, recipe = folder / "last.ckpt", _recipe(settings)
-            resume = path.exists() and not overwrite
+            resume = path.exists() and (waited or not overwrite)
             done = _epochs_done(path, recipe) if resume else 0
             if progress and resume:
                 print(f"{path} has {done} of {epochs} epochs", flush=True)
-            if done < epochs:
+            if done >= epochs or (waited and resume):
+                return path
+            with _alone() as environment:
                 trainer = lightning.Trainer(
                     max_epochs=epochs,
                     logger=TensorBoardLogger(folder, name="tensorboard", default_hp_metric=False),
@@ -192,6 +217,7 @@ def train(
                     enable_checkpointing=False,
                     enable_progress_bar=False,
                     enable_model_summary=False,
+                    plugins=[environment],
                     **hardware,
                 )
                 trainer.fit(module, datamodule=data, ckpt_path=path if resume else None, weights_only=True)

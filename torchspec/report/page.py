@@ -15,7 +15,7 @@ from torchspec.batch.digest import Digest, Picked, digest
 from torchspec.batch.job import Outcome, Remark, grouped
 from torchspec.errors import InputError
 from torchspec.io import store
-from torchspec.io.atomic import replacing
+from torchspec.io.atomic import check_not_input, replacing
 from torchspec.io.records import plain
 from torchspec.plot.numbers import counted, with_error
 from torchspec.report import overview
@@ -182,6 +182,8 @@ def write(results: Any, path: str | os.PathLike[str], overwrite: bool = False) -
     results = results if isinstance(results, list | tuple) else [results]
     if not results or not all(hasattr(result, "to_record") for result in results):
         raise InputError("A report takes a result of fit, sample or linewidth, or a list of them.")
+    for result in results:
+        check_not_input(path, result.metadata)
     with replacing(path, overwrite=overwrite) as scratch:
         report, outcome = Report(), Outcome()
         for result in results:
