@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit
 import torchspec as ts
 from experiments.banks import pseudo_voigt
 from torchspec.bayes.config import read_config
-from torchspec.fitting.confidence import expected_errors
+from torchspec.fitting.errors.formula import expected_errors
 
 CONFIG = Path(__file__).resolve().parents[1] / "configs" / "sample_shinotsuka.toml"
 X, FWHM = np.linspace(0, 3, 301), 0.2

@@ -1,16 +1,53 @@
 """TorchSpec: peaks with honest error bars from XPS and Raman spectra."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchspec.errors import InputError
 from torchspec.version import __version__
 
+if TYPE_CHECKING:
+    from torchspec import batch as batch
+    from torchspec import bayes as bayes
+    from torchspec import chemistry as chemistry
+    from torchspec import fitting as fitting
+    from torchspec import gp as gp
+    from torchspec import io as io
+    from torchspec import ml as ml
+    from torchspec import nn as nn
+    from torchspec import optim as optim
+    from torchspec import plot as plot
+    from torchspec import report as report
+    from torchspec import signal as signal
+    from torchspec.bayes import sample
+    from torchspec.fitting import FitResult, Fitter, Status, atomic_percent, charge_correct, fit
+    from torchspec.gp import linewidth
+    from torchspec.io import read
+    from torchspec.loading import load
+    from torchspec.spectra import Spectra
+
+__all__ = [
+    "FitResult",
+    "Fitter",
+    "InputError",
+    "Spectra",
+    "Status",
+    "__version__",
+    "atomic_percent",
+    "charge_correct",
+    "fit",
+    "linewidth",
+    "load",
+    "read",
+    "sample",
+]
+
 # Names load on first use, so that `torchspec --help` does not wait for torch.
-_HOMES = {
+_MODULES = {
     "Spectra": "spectra",
     "read": "io",
     "fit": "fitting",
+    "Fitter": "fitting",
     "FitResult": "fitting",
     "Status": "fitting",
     "atomic_percent": "fitting",
@@ -19,18 +56,32 @@ _HOMES = {
     "linewidth": "gp",
     "load": "loading",
 }
-_SUBPACKAGES = ("io", "plot", "signal", "nn", "optim", "fitting", "bayes", "gp", "ml", "batch", "report")
+_SUBPACKAGES = (
+    "io",
+    "plot",
+    "signal",
+    "chemistry",
+    "nn",
+    "optim",
+    "fitting",
+    "bayes",
+    "gp",
+    "ml",
+    "batch",
+    "report",
+)
 
-__all__ = ["InputError", "__version__"]
-__all__ += list(_HOMES)
 
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"torchspec.{_HOMES[name]}"), name)
+def _load(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"torchspec.{_MODULES[name]}"), name)
     if name in _SUBPACKAGES:
         return importlib.import_module(f"torchspec.{name}")
     raise AttributeError(f"module 'torchspec' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # or a type checker would accept every name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

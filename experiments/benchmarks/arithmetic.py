@@ -12,8 +12,9 @@ import time
 import torch
 
 from experiments.banks import PAPER_MODEL, known_bank, known_start
-from torchspec.fitting.plan import Plan, Settings
-from torchspec.fitting.starts import candidate_starts
+from torchspec.backends.problems import Attempts
+from torchspec.fitting.families.known_starts import candidate_starts
+from torchspec.fitting.plan import Plan
 
 # Operations at each point: for a peak and its derivatives, and for the step's share in one derivative.
 PER_PEAK, PER_DERIVATIVE, PER_POINT = 32, 9, 16
@@ -35,13 +36,13 @@ def limit(side):
 def kernel(size):
     """The seconds, model evaluations and operations of one known-model fit."""
     bank = known_bank(size)
-    plan = Plan(bank.x, bank.y, Settings(start=known_start(), **PAPER_MODEL))
+    plan = Plan.of(bank.x, bank.y, {"start": known_start(), **PAPER_MODEL})
     chunk, rows, model = plan.chunk(slice(0, size)), torch.arange(size), plan.fixed.model(3)
     start = candidate_starts(plan.fixed, chunk, None)[0][:, 0]
     bounds, times = plan.fixed.bounds(3, chunk, rows, torch.zeros_like(rows)), []
     for _ in range(6):
         began = time.perf_counter()
-        found = plan.solver.solve(model, chunk.y, None, rows, start, bounds, plan.limits)
+        found = plan.solver.solve(model, chunk.y, None, Attempts(rows, start, *bounds), plan.limits)
         times.append(time.perf_counter() - began)
     evaluations, side = float(found.iterations.double().mean()) + 1, model.n_free + 1
     per_point = 3 * (PER_PEAK + 4 * PER_DERIVATIVE) + PER_POINT + side * (side + 1)

@@ -7,7 +7,7 @@ import pytest
 import torchspec as ts
 from experiments.banks import pseudo_voigt
 from tests.cli.helpers import OUTPUTS, column, rows_of, visible, write_nexus, write_text
-from torchspec.fitting import confidence
+from torchspec.fitting.errors import formula
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 
@@ -36,7 +36,7 @@ def test_info_lists_regions_and_bad_files(command):
 
 
 def test_plan_goes_both_ways(command):
-    needed = float(confidence.required_snr("position", 0.005, 1.2, 1.5))
+    needed = float(formula.required_snr("position", 0.005, 1.2, 1.5))
     assert (
         f"ratio of {needed:.3g}" in command("plan", "--fwhm", 1.2, "--separation", 1.5, "--error", 0.005).out
     )

@@ -4,14 +4,15 @@ import pytest
 import torch
 
 from torchspec import InputError
-from torchspec.fitting import confidence
-from torchspec.fitting.confidence import (
+from torchspec.fitting.errors import formula
+from torchspec.fitting.errors.formula import (
     Caveat,
     expected_errors,
     formula_std,
     required_snr,
     smallest_separation,
 )
+from torchspec.results.caveats import reasons
 
 NAN = math.nan
 
@@ -32,7 +33,7 @@ def laplace(apart, step):
 
 
 def four(errors):
-    return torch.stack([getattr(errors, name) for name in confidence.PARAMETERS], -1)
+    return torch.stack([getattr(errors, name) for name in formula.PARAMETERS], -1)
 
 
 @pytest.mark.parametrize("step", [0.01, 0.04])
@@ -75,10 +76,10 @@ def test_fitted_peaks_pair_up_and_padding_is_ignored():
 def test_caveats(height, position, expected):
     height, position = torch.tensor([height, position], dtype=torch.float64)
     assert formula_std(height, position, torch.ones_like(height), None, 1, 0.05).caveats.tolist() == expected
-    assert len(confidence.reasons(max(expected))) == 1
+    assert len(reasons(max(expected))) == 1
 
 
-@pytest.mark.parametrize("parameter", confidence.PARAMETERS)
+@pytest.mark.parametrize("parameter", formula.PARAMETERS)
 def test_planning_inverts_the_formula(parameter):
     error = getattr(expected_errors([40, 300], 1.2, 0.9, 0.1), parameter)
     assert required_snr(parameter, error, 1.2, 0.9, 0.1).tolist() == pytest.approx([40, 300])

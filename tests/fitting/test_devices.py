@@ -8,9 +8,9 @@ import torchspec as ts
 from experiments.banks import PAPER_MODEL, X, known_bank, known_start, search_bank
 from tests.stand_in_device import stand_in_device
 from torchspec import nn
-from torchspec.fitting import search, settling
-from torchspec.fitting.noise import ORDER, whitening_taps
-from torchspec.fitting.solver import Problems
+from torchspec.backends.problems import Problems
+from torchspec.fitting.search import thresholds
+from torchspec.likelihood.gaussian import ORDER, whitening_taps
 from torchspec.optim import OPTIMIZERS, Limits, lm
 
 AREA_LINK = nn.Links(
@@ -76,8 +76,8 @@ def few_steps(monkeypatch):
         return lm.levenberg_marquardt(problem, start, lower, upper, Limits(min(limits.iterations, 2)))
 
     monkeypatch.setitem(OPTIMIZERS, "lm", (two_steps, Limits()))
-    monkeypatch.setattr(search, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr(settling, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(thresholds, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(thresholds, "NOISE_ROUNDS", 1)
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -3,7 +3,7 @@ import pytest
 
 import torchspec as ts
 from experiments.banks import on_shirley, pseudo_voigt
-from torchspec.fitting.doublets import SPLITS, doublet_of
+from torchspec.model.doublets import SPLITS, doublet_of
 
 X = np.linspace(80, 94, 281)
 

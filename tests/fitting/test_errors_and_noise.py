@@ -18,7 +18,7 @@ from experiments.banks import (
     pseudo_voigt,
 )
 from experiments.coverage import coverage, noisy_spectra
-from torchspec.fitting.noise import ORDER, whiten, whitening_taps
+from torchspec.likelihood.gaussian import ORDER, whiten, whitening_taps
 
 BANK = known_bank(300, seed=5)
 KNOWN = {"start": known_start(), "background": "shirley"}

@@ -4,7 +4,7 @@ import torch
 
 import torchspec as ts
 from experiments.banks import correlated_noise, on_shirley, pseudo_voigt
-from torchspec.fitting import implicit
+from torchspec.fitting.errors import gradients
 
 X = np.linspace(280, 292, 121)
 CLEAN = on_shirley(X, pseudo_voigt(X, 900, 284.8, 1.4, 0.3) + pseudo_voigt(X, 500, 286.9, 1.6, 0.4), 300, 120)
@@ -67,7 +67,7 @@ def test_a_poor_model_needs_the_exact_hessian(monkeypatch):
     settings = KNOWN | {"start": {"position": [285.0]}, "shape": "gaussian", "dtype": "float64"}
     assert error_against_refits(white(), **settings) < 1e-3
     monkeypatch.setattr(
-        implicit, "_solve", lambda _, inverse, right, __: (inverse @ right[..., None])[..., 0]
+        gradients, "_solve", lambda _, inverse, right, __: (inverse @ right[..., None])[..., 0]
     )
     assert error_against_refits(white(), **settings) > 0.05
 

@@ -6,7 +6,7 @@ import torch
 
 import torchspec as ts
 from experiments.banks import PAPER_MODEL, X, correlated_noise, search_bank
-from torchspec.fitting import api
+from torchspec.fitting import fitter
 
 RNG = np.random.default_rng(3)
 BANK = search_bank(15, seed=3)
@@ -59,7 +59,7 @@ def test_alone_or_in_a_batch(reference):
 
 
 def test_in_chunks(reference, monkeypatch):
-    monkeypatch.setattr(api, "_CPU_POINTS", 4 * 251)
+    monkeypatch.setattr(fitter, "_CPU_POINTS", 4 * 251)
     assert_same(ts.fit(X, Y, **reference[1]), reference[0])
 
 

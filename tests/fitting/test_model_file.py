@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 
 import torchspec as ts
 from experiments.banks import on_shirley, pseudo_voigt
-from torchspec.fitting.plan import Plan, Settings
+from torchspec.fitting.plan import Plan
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 X = np.linspace(157, 171, 281)
@@ -121,7 +121,7 @@ def test_links_hold_and_the_back_ends_agree(kind):
 @pytest.mark.parametrize("kind", LINKS)
 @pytest.mark.parametrize("shape", ["pseudo_voigt", "doniach_sunjic"])
 def test_link_jacobian_matches_autograd(kind, shape):
-    plan = Plan(X, three_peaks(), Settings(model=linked_model(kind), shape=shape))
+    plan = Plan.of(X, three_peaks(), {"model": linked_model(kind), "shape": shape})
     model = plan.fixed.model(3)
     free = 0.2 + 0.2 * torch.rand(model.n_free, dtype=torch.float64, generator=torch.manual_seed(0))
     expected = torch.autograd.functional.jacobian(lambda values: model.expand(plan.x, values), free)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import torchspec as ts
-from torchspec.fitting.model_file import Link, load_table, parse_peaks
+from torchspec.model.model_file import Link, load_table, parse_peaks
 from torchspec.nn import PseudoVoigt
 
 X = np.linspace(280, 292, 61)

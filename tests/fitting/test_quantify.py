@@ -6,7 +6,7 @@ import torch
 
 import torchspec as ts
 from experiments.banks import pseudo_voigt
-from torchspec.fitting.confidence import formula_std
+from torchspec.fitting.errors.formula import formula_std
 
 REPEATS = 800
 PLAIN = {"background": "constant", "noise": "uniform"}

@@ -26,7 +26,7 @@ def _only(results: dict[int, Any], name: str) -> int | None:
 
 def analyse(job: Job, file: str, records: dict[int, Record], outcome: Outcome) -> dict[int, Record]:
     """One file's results, by source, corrected and quantified as far as they can be."""
-    from torchspec.fitting import quantify
+    from torchspec.fitting import atomic_percent, charge_correct
 
     results = {number: from_record(record) for number, record in records.items()}
     if job.charge_reference:
@@ -35,7 +35,7 @@ def analyse(job: Job, file: str, records: dict[int, Record], outcome: Outcome) -
             reference = _only(results, name)
             if reference is None:
                 raise InputError(f"There is no result for {name!r}.")
-            corrected = quantify.charge_correct(list(results.values()), results[reference].name, energy)
+            corrected = charge_correct(list(results.values()), results[reference].name, energy)
             results = dict(zip(results, corrected, strict=True))
         except InputError as error:
             outcome.failures.append(Remark(file, "", f"The positions are NOT charge-corrected. {error}"))
@@ -46,7 +46,7 @@ def analyse(job: Job, file: str, records: dict[int, Record], outcome: Outcome) -
             if missing:
                 raise InputError(f"There is no result for {', '.join(map(repr, missing))}.")
             regions = {name: results[number] for number, name in counted.items() if number is not None}
-            shares = quantify.atomic_percent(regions, job.sensitivity)
+            shares = atomic_percent(regions, job.sensitivity)
         except InputError as error:
             outcome.failures.append(Remark(file, "", f"No atomic percent is given. {error}"))
         else:

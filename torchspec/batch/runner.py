@@ -56,7 +56,7 @@ def _identity(job: Job, files: list[Path], sources: list[Source]) -> dict[str, A
     settings |= {"sensitivity": job.sensitivity, "charge_reference": job.charge_reference}
     settings |= {name: digest_of(path) for name, path in job.setting_files.items()}
     if "model" in job.setting_files:
-        from torchspec.fitting.model_file import load_table
+        from torchspec.model.model_file import load_table
 
         # As read, with the templates that it names.
         table = json.dumps(load_table(job.keywords["model"]), default=plain)

@@ -15,9 +15,9 @@ from torchspec.bayes.selection import contenders, report
 from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import FusedSweeper, Sweeper, TensorSweeper
 from torchspec.bayes.target import Target
-from torchspec.fitting.fields import Fields, concatenate
 from torchspec.fitting.pipeline import hopeless
-from torchspec.fitting.plan import Settings
+from torchspec.fitting.settings import Settings
+from torchspec.results.fields import Fields, concatenate
 
 # Replicas times points in a chunk. They bound the memory, whatever the size of the batch.
 _CPU_POINTS, _GPU_POINTS = 250_000, 8_000_000
@@ -142,7 +142,7 @@ def _sample_group(group: Group, counts: list[int], schedule: Schedule, drop_mino
 
 
 def _make_sweeper(group: Group, count: int, target: Target, schedule: Schedule) -> Sweeper:
-    kind = FusedSweeper if group.plan.solver.fused else TensorSweeper
+    kind = FusedSweeper if group.plan.solver.backend.name == "cpu" else TensorSweeper
     seed = (int(group.plan.settings.seed), count)
     return kind(target, schedule.runs, schedule.replicas, schedule.newton_every, seed)
 
@@ -153,7 +153,7 @@ def _exchange_all(
     """Samples every count. The fused back end shares out the counts among its threads, or else the runs."""
     ladder, stop, done = group.ladder(schedule.ladder), threading.Event(), {}
     waiting = iter(list(enumerate(zip(counts, targets, strict=True)))[::-1])  # the longest first
-    threads = torch.get_num_threads() if group.plan.solver.fused else 1
+    threads = torch.get_num_threads() if group.plan.solver.backend.name == "cpu" else 1
     by_run = threads == 1 or len(counts) < 3 or schedule.runs * len(group.rows) > len(counts)
 
     def work() -> None:
@@ -173,7 +173,7 @@ def _exchange_all(
     if by_run:
         work()
     else:
-        from torchspec.kernels.runtime import run_on_threads
+        from torchspec.backends.cpu.runtime import run_on_threads
 
         try:
             run_on_threads(work, len(counts))

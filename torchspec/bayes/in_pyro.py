@@ -17,8 +17,8 @@ from torchspec.bayes.problem import DEFAULT_PEAKS, Group, Problem
 from torchspec.bayes.quantiles import NODES, look_up
 from torchspec.bayes.status import Status
 from torchspec.errors import InputError
-from torchspec.fitting.noise import whiten
 from torchspec.fitting.pipeline import hopeless
+from torchspec.likelihood.gaussian import whiten
 
 _PRECISION_REACH = 100.0  # the uniform prior of the precision ends this many times above the fit's
 
@@ -75,7 +75,7 @@ class PyroModel:
             own = [index for index, other in enumerate(self._listed) if other is prior]
             site, inside = Truncated(prior, plan.device), prior.quantiles[[NODES // 4, NODES * 3 // 4]]
             start = prior.to_caller(fitted[own]).clamp(*inside.tolist())
-            of_lines = group.priors[0].repeats and own[0] < count * plan.lines.per_line
+            of_lines = group.priors[0].repeats and own[0] < count * plan.lines.line_size
             self._sites[prior.name] = prior, site.expand([count]).to_event(1) if of_lines else site
             self.start[prior.name], places = start if of_lines else start[0], places + own
         self._places = torch.tensor(places, dtype=torch.long, device=plan.device)

@@ -5,15 +5,16 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchspec.fitting.family import FixedFamily
+from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.plan import Plan
+from torchspec.model.description import POSITION
 
 
 def sorted_lines(plan: Plan, count: int, free: Tensor) -> Tensor:
     """The free parameters (..., P) with the lines ascending on the caller's axis."""
-    size = count * plan.lines.per_line
-    lines = free[..., :size].unflatten(-1, (count, plan.lines.per_line))
-    order = lines[..., 1].argsort(dim=-1, descending=plan.data.frame.scale < 0, stable=True)
+    size = count * plan.lines.line_size
+    lines = free[..., :size].unflatten(-1, (count, plan.lines.line_size))
+    order = lines[..., POSITION].argsort(dim=-1, descending=plan.data.frame.scale < 0, stable=True)
     return torch.cat([lines.gather(-2, order[..., None].expand_as(lines)).flatten(-2), free[..., size:]], -1)
 
 
@@ -25,14 +26,15 @@ def named_peaks(
     Two peaks are interchangeable in a draw if trading their values changes no curve and breaks no bound.
     """
     model, own = family.model(family.count), dict[int, dict[int, int]]()
-    for index, (peak, slot) in enumerate(family.homes):
+    for index, (peak, slot) in enumerate(family.owners):
         own.setdefault(peak, {})[slot] = index
     placed = sorted(
-        (slots for slots in own.values() if 1 in slots), key=lambda slots: float(fitted[slots[1]])
+        (slots for slots in own.values() if POSITION in slots),
+        key=lambda slots: float(fitted[slots[POSITION]]),
     )
     free, (lower, upper) = free.clone(), bounds
     for first, second in itertools.combinations(placed, 2):
-        rows = (free[:, first[1]] > free[:, second[1]]).nonzero()[:, 0]
+        rows = (free[:, first[POSITION]] > free[:, second[POSITION]]).nonzero()[:, 0]
         if len(rows) == 0:
             continue
         order = torch.arange(free.shape[1], device=free.device)

@@ -12,8 +12,9 @@ from torch.distributions import Distribution
 from torchspec.bayes.config import make_distribution
 from torchspec.bayes.quantiles import NODES, REACH, tabulate, unchecked
 from torchspec.errors import InputError, check_choice
-from torchspec.fitting.chunk import Chunk
 from torchspec.fitting.plan import Plan
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.description import POSITION
 
 # Other measures of a width, each as `fwhm = factor * value ** power`. "precision" is a Gaussian's 1 / σ².
 _WIDTHS = {"hwhm": (2.0, 1.0), "precision": (math.sqrt(8 * math.log(2)), -0.5)}
@@ -94,12 +95,12 @@ class Priors:
         """The name and the peak's name of each free parameter of one line, or of a model file's peaks."""
         plan = self.plan
         model = plan.family.model(self.count)
-        homes = plan.fixed.homes if plan.fixed else [(0, slot) for slot in range(plan.lines.per_line)]
+        owners = plan.fixed.owners if plan.fixed else [(0, slot) for slot in range(plan.lines.line_size)]
         by_area = {
             rule.peak for rule in (model.links.rules if model.links else ()) if rule.peak == rule.source
         }
         kinds = []
-        for peak, slot in homes:
+        for peak, slot in owners:
             names = ["area" if peak in by_area else "height", "position", "fwhm"]
             names += [extra.name for extra in model.shapes[peak].extras]
             kinds.append((names[slot], plan.layout.name_of(peak)))
@@ -157,7 +158,7 @@ class Priors:
         """Even over the window; around its start for a model file's peak, which keeps its name meaningful."""
         frame, fixed = self.plan.data.frame, self.plan.fixed
         if fixed is not None and not math.isnan(start := float(fixed.start[index])):
-            gaps = (fixed.start[fixed.slots == 1] - start).abs()
+            gaps = (fixed.start[fixed.slots == POSITION] - start).abs()
             nearest = min(gaps[gaps > 0].tolist(), default=math.inf)
             spread = min(max(nearest / 2, 0.05), 0.2) * abs(frame.scale)
             return _table("normal", loc=frame.to_caller(start), scale=spread)
@@ -205,9 +206,9 @@ class Priors:
             slots.append(_Slot(kind, owner, unit, zero, (low, high), default))
         return slots
 
-    def _background_slots(self, chunk: Chunk, row: int, variant: int) -> list[_Slot]:
-        grounds = self.plan.family.grounds
-        background, one = grounds.background, chunk.select(torch.tensor([row], device=chunk.y.device))
+    def _background_slots(self, chunk: Chunk, row: int, background_kind: int) -> list[_Slot]:
+        backgrounds = self.plan.family.backgrounds
+        background, one = backgrounds.background, chunk.select(torch.tensor([row], device=chunk.y.device))
         guess = self.plan.family.first_coefficients(one)[0].tolist()
         units = background.to_caller(
             torch.eye(len(guess), dtype=torch.float64), self.plan.data.frame
@@ -217,7 +218,10 @@ class Priors:
             unit = float(one.scale) if coefficient.scales_with_y else float(units[index])
             zero = float(one.offset) if index == 0 else 0.0
             spread = float(one.span) / 2 if coefficient.scales_with_y else max(1.0, abs(guess[index]))
-            bounds = float(grounds.lower[variant, index]), float(grounds.upper[variant, index])
+            bounds = (
+                float(backgrounds.lower[background_kind, index]),
+                float(backgrounds.upper[background_kind, index]),
+            )
             centre = min(max(guess[index], bounds[0]), bounds[1])
             default = _table("normal", loc=centre * unit + zero, scale=spread * abs(unit))
             slots.append(_Slot(coefficient.name, "", unit, zero, bounds, default))
@@ -236,9 +240,9 @@ class Priors:
         gain, shift = factor / slot.unit, -slot.zero / slot.unit
         return Prior(name, distribution, (low, high), mass, quantiles, gain, shift, power, text)
 
-    def of(self, chunk: Chunk, row: int, variant: int, noise: float) -> "SpectrumPriors":
+    def of(self, chunk: Chunk, row: int, background_kind: int, noise: float) -> "SpectrumPriors":
         """`noise` is a fit's estimate, on the working scale."""
-        slots = self._peak_slots(chunk, row, noise), self._background_slots(chunk, row, variant)
+        slots = self._peak_slots(chunk, row, noise), self._background_slots(chunk, row, background_kind)
         peaks, background = ([self._resolve(slot) for slot in part] for part in slots)
         return SpectrumPriors(peaks, background, repeats=self.plan.fixed is None)
 

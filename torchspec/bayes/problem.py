@@ -13,11 +13,11 @@ from torchspec.bayes.exchange import Precision
 from torchspec.bayes.priors import Priors, SpectrumPriors
 from torchspec.bayes.target import Target
 from torchspec.errors import InputError, check_count
-from torchspec.fitting.board import Board
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.noise import whiten
-from torchspec.fitting.pipeline import fill_board
-from torchspec.fitting.plan import Plan, Settings
+from torchspec.fitting.pipeline import find_candidates
+from torchspec.fitting.plan import Plan
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import whiten
 
 DEFAULT_PEAKS = range(0, 6)
 _MOST_PEAKS = 100
@@ -52,8 +52,8 @@ class Problem:
         self, x: Any, y: Any, peaks: Any, priors: Any, configured: dict[str, Any], **keywords: Any
     ) -> None:
         self.counts = _candidates(peaks)
-        self.plan = plan = Plan(
-            x, y, Settings(peaks=self.counts[0] if len(self.counts) == 1 else "auto", **keywords)
+        self.plan = plan = Plan.of(
+            x, y, {"peaks": self.counts[0] if len(self.counts) == 1 else "auto", **keywords}
         )
         self.candidates = self.counts
         if plan.fixed is not None:
@@ -67,15 +67,19 @@ class Problem:
     def groups(self, chunk: Chunk) -> list["Group"]:
         """Fits the spectra, which settles their noise model and background, and groups them by the latter."""
         plan = self.plan
-        board = fill_board(plan, chunk)[0]
-        variant, cost = self._best_fits(board)
-        chunk, known = board.chunk, plan.noise == "given"
+        candidates = find_candidates(plan, chunk)[0]
+        background_kind, cost = self._best_fits(candidates)
+        chunk, known = candidates.chunk, plan.noise == "given"
         most = (_FINEST_NOISE * chunk.span.double()) ** -2
         precision = 1 / chunk.noise.variance if known else torch.minimum(chunk.n / cost, most)
         # A fit that failed leaves the sampler to find the noise, from a start at the data's own range.
         precision = torch.where(precision > 0, precision, chunk.span.double() ** -2)
         quiet = precision * (_FLOAT32_NOISE * chunk.span).square() > 1
-        groups, keys, noise = [], 2 * variant + quiet, (noise_spread(chunk) / precision).sqrt().tolist()
+        groups, keys, noise = (
+            [],
+            2 * background_kind + quiet,
+            (noise_spread(chunk) / precision).sqrt().tolist(),
+        )
         for key in keys.unique().tolist():
             rows = (keys == key).nonzero()[:, 0]
             priors = [self.priors.of(chunk, row, key // 2, noise[row]) for row in rows.tolist()]
@@ -83,23 +87,37 @@ class Problem:
             dtype = torch.float64 if key % 2 else plan.dtype
             fits = {
                 count: entry.parameters[rows].double().masked_fill(entry.score[rows, None].isinf(), math.nan)
-                for count, entry in board.entries.items()
+                for count, entry in candidates.entries.items()
             }
             groups.append(
-                Group(plan, rows, chunk.select(rows), key // 2, priors, own, dtype, fits, board.best()[rows])
+                Group(
+                    plan,
+                    rows,
+                    chunk.select(rows),
+                    key // 2,
+                    priors,
+                    own,
+                    dtype,
+                    fits,
+                    candidates.best()[rows],
+                )
             )
         return groups
 
     @staticmethod
-    def _best_fits(board: Board) -> tuple[Tensor, Tensor]:
-        """Each spectrum's background variant and cost."""
-        chunk, variant, cost = board.chunk, torch.zeros_like(board.rows), torch.zeros_like(board.chunk.n)
-        for count, rows in board.winners(board.rows):
-            entry = board.entry(count)
-            residual = board.family.model(count)(chunk.x, entry.parameters[rows]) - chunk.y[rows]
+    def _best_fits(candidates: Candidates) -> tuple[Tensor, Tensor]:
+        """Each spectrum's kind of background and cost."""
+        chunk, background_kind, cost = (
+            candidates.chunk,
+            torch.zeros_like(candidates.rows),
+            torch.zeros_like(candidates.chunk.n),
+        )
+        for count, rows in candidates.winners(candidates.rows):
+            entry = candidates.entry(count)
+            residual = candidates.family.model(count)(chunk.x, entry.parameters[rows]) - chunk.y[rows]
             cost[rows] = whiten(residual, chunk.noise.select(rows).taps).double().square().sum(-1)
-            variant[rows] = entry.variant[rows]
-        return variant, cost
+            background_kind[rows] = entry.background_kind[rows]
+        return background_kind, cost
 
 
 @dataclass
@@ -109,7 +127,7 @@ class Group:
     plan: Plan
     rows: Tensor  # in the chunk that was fitted
     chunk: Chunk  # of these alone
-    variant: int
+    background_kind: int
     priors: list[SpectrumPriors]
     precision: Precision
     dtype: torch.dtype

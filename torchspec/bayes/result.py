@@ -15,10 +15,9 @@ from torchspec.bayes.selection import PRECISION_POINTS
 from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import multiples
 from torchspec.errors import check_choice, check_number
-from torchspec.fitting.fields import Fields
-from torchspec.fitting.layout import Layout
-from torchspec.fitting.peak_fields import quantities
-from torchspec.fitting.peak_result import PeakResult
+from torchspec.results.fields import Fields, quantities
+from torchspec.results.layout import Layout
+from torchspec.results.peak_result import PeakResult
 
 _DIAGNOSTICS = (
     "converged",
@@ -65,6 +64,7 @@ def blank_fields(layout: Layout, status: Tensor, points: int, candidates: int, s
     fields |= {name: torch.zeros_like(status) for name in ("n_peaks", "n_points", "chosen")}
     fields |= {name: torch.full_like(status, -1) for name in ("noise_kind", "background_kind")}
     return fields | {
+        "flag_bits": 1 << status,
         "status": status,
         "mode": status.new_zeros(1, draws),
         "converged": torch.zeros_like(status, dtype=torch.bool),

@@ -13,7 +13,7 @@ from torchspec.bayes.problem import Group, noise_spread
 from torchspec.bayes.status import Status
 from torchspec.bayes.summary import Draws, peak_values
 from torchspec.bayes.target import Target
-from torchspec.fitting.fields import Fields
+from torchspec.results.fields import Fields
 
 PRECISION_POINTS = 201
 _MOST_R_HAT, _LEAST_SIZE, _LEAST_TRIPS = 1.05, 100, 2
@@ -120,10 +120,11 @@ def report(
         faults[Status.CLOSE_CALL] = bool(fields["peak_probability"][best] < _CLOSE_CALL)
         whole = {
             "status": min((fault for fault, found in faults.items() if found), default=Status.GOOD),
+            "flag_bits": sum(1 << fault for fault, found in faults.items() if found),
             "n_peaks": len(targets[best].model.shapes),
             "n_points": int(chunk.n[row]),
             "noise_kind": int(chunk.noise.kind[row]),
-            "background_kind": group.variant,
+            "background_kind": group.background_kind,
             "chosen": best,
         }
         fields |= {name: torch.tensor(int(value), device=scale.device) for name, value in whole.items()}

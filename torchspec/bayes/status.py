@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from torchspec.fitting import status as of_fit
+from torchspec.results import status as of_fit
 
 
 class Status(IntEnum):

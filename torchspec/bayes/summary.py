@@ -10,12 +10,11 @@ from torchspec.bayes.modes import MODES, find_modes
 from torchspec.bayes.problem import Group
 from torchspec.bayes.status import Status
 from torchspec.bayes.target import Target
-from torchspec.fitting import residuals
-from torchspec.fitting.fields import Fields
-from torchspec.fitting.noise import whiten
-from torchspec.fitting.peak_fields import quantities
 from torchspec.fitting.plan import Plan
+from torchspec.likelihood import residuals
+from torchspec.likelihood.gaussian import whiten
 from torchspec.nn.model import SpectrumModel
+from torchspec.results.fields import Fields, quantities
 
 INTERVAL = (0.025, 0.975)
 _CURVE_ENTRIES = 200_000  # draws times points from which the band is taken

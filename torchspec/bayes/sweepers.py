@@ -69,7 +69,7 @@ class FusedSweeper(Sweeper):
     """Each run has its own random stream, so a spectrum's result depends on neither batch nor threads."""
 
     def __init__(self, target: Target, runs: int, rungs: int, newton_every: int, seed: Sequence[int]) -> None:
-        from torchspec.kernels import layout, newton_move, simd, walker
+        from torchspec.backends.cpu import layout, newton_move, simd, walker
 
         super().__init__(target, runs, rungs, newton_every, seed)
         self.model, self.grid = layout.pack_model(target.model), layout.pack_grid(target.x, target.y.dtype)
@@ -109,8 +109,8 @@ class FusedSweeper(Sweeper):
         )
 
     def run(self, moves: Moves, sweeps: range, thinning: int) -> Swept:
-        from torchspec.kernels import runtime
-        from torchspec.kernels import sweep as kernel
+        from torchspec.backends.cpu import runtime
+        from torchspec.backends.cpu import sweep as kernel
 
         latent, heading = (values.numpy() for values in self.state)
         size, runs, rungs, count = latent.shape

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchspec.bayes.free_energy import interpolate
 from torchspec.bayes.priors import Prior, SpectrumPriors
 from torchspec.bayes.quantiles import NODES, REACH, look_up
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.family import Family, FixedFamily
-from torchspec.fitting.noise import whiten
+from torchspec.fitting.families.base import Family
+from torchspec.fitting.families.known import FixedFamily
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import whiten
 from torchspec.nn.model import SpectrumModel
 
 _LARGEST_BLOCK = 8
@@ -54,7 +55,7 @@ class Target:
         """For spectra whose priors fix the same parameters."""
         model, listed = family.model(count), [one.listed(count) for one in priors]
         if isinstance(family, FixedFamily):
-            owners = [peak for peak, _ in family.homes]
+            owners = [peak for peak, _ in family.owners]
         else:
             owners = [line for line in range(count) for _ in priors[0].peaks]
         owners += [len(model.shapes)] * family.n_coefficients

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchspec.errors import InputError
-from torchspec.fitting.tables import as_array, peak_rows, with_descriptions
+from torchspec.results.tables import as_array, peak_rows, with_descriptions
 
 
 def peak_table(result: Any) -> dict[str, np.ndarray]:

@@ -5,7 +5,8 @@ from typing import Any
 
 from torchspec.cli.terminal import say, say_table
 from torchspec.errors import InputError
-from torchspec.fitting import confidence
+from torchspec.fitting.errors import formula
+from torchspec.results.caveats import reasons
 
 
 def run(given: dict[str, Any]) -> int:
@@ -17,12 +18,12 @@ def run(given: dict[str, Any]) -> int:
         )
     lines = []
     if error is not None:
-        needed = float(confidence.required_snr(parameter, error, fwhm, separation, step))
+        needed = float(formula.required_snr(parameter, error, fwhm, separation, step))
         lines.append(
             f"An error of {error:g} in the {parameter} needs a signal-to-noise ratio of {needed:.3g}."
         )
     ratio = needed if snr is None else snr
-    errors = confidence.expected_errors(ratio, fwhm, separation, step)
+    errors = formula.expected_errors(ratio, fwhm, separation, step)
     for line in lines:
         say(line)
     say(f"Standard deviations at a signal-to-noise ratio (peak height over noise) of {ratio:.3g}:")
@@ -30,10 +31,10 @@ def run(given: dict[str, Any]) -> int:
     stds = {label: float(getattr(errors, name)) for name, label in names.items()}
     say_table([(label, f"{std:.3g}" if math.isfinite(std) else "not given") for label, std in stds.items()])
     if snr is not None:
-        least = float(confidence.smallest_separation(snr, fwhm, step, parameter=parameter, error=error))
+        least = float(formula.smallest_separation(snr, fwhm, step, parameter=parameter, error=error))
         goal = "are resolved" if error is None else f"have that error in the {parameter}"
         answer = f"from a separation of {least:.3g}" if math.isfinite(least) else "at no separation"
         say(f"Two equal peaks {goal} {answer}.")
-    for reason in confidence.reasons(int(errors.caveats)):
+    for reason in reasons(int(errors.caveats)):
         say(f"Note: {reason}", indent="  ")
     return 0

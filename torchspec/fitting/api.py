@@ -1,40 +1,51 @@
 """`ts.fit`."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
-from torchspec.fitting.fields import Fields, blank_fields, concatenate
-from torchspec.fitting.pipeline import fit_chunk
-from torchspec.fitting.plan import Plan, Settings
-from torchspec.fitting.result import FitResult
-
-# Points in a chunk. They bound the memory, whatever the size of the batch.
-_CPU_POINTS, _GPU_POINTS = 500_000, 8_000_000
+from torchspec.fitting.fitter import Fitter
+from torchspec.fitting.series.api import as_one_series
+from torchspec.fitting.series.components import Components
+from torchspec.fitting.settings import (
+    Criterion,
+    Device,
+    ErrorMethod,
+    ModelSource,
+    Numbers,
+    Optimizer,
+    Part,
+    Search,
+    Settings,
+    Window,
+)
+from torchspec.results.fit_result import FitResult
+from torchspec.spectra import Spectra, check
 
 
 def fit(
-    x: Any,
-    y: Any = None,
+    x: Spectra | Sequence[Spectra] | Numbers,
+    y: Numbers | None = None,
     *,
     peaks: int | str = "auto",
-    shape: Any = "pseudo_voigt",
-    background: Any = "auto",
-    noise: Any = "auto",
+    shape: Part = "pseudo_voigt",
+    background: Part = "auto",
+    noise: str | Numbers = "auto",
     axis: str | None = None,
-    window: Any = None,
-    start: Any = None,
-    model: Any = None,
-    doublet: Any = None,
-    series: Any = False,
-    shared: Any = (),
-    search: str = "fast",
-    criterion: str = "bic",
-    optimizer: str = "lm",
-    errors: str = "covariance",
+    window: Window | None = None,
+    start: Mapping[str, Numbers] | torch.nn.Module | None = None,
+    model: ModelSource | None = None,
+    doublet: str | Mapping[str, float] | None = None,
+    series: bool | Components = False,
+    shared: str | Sequence[str] = (),
+    search: Search = "fast",
+    criterion: Criterion = "bic",
+    optimizer: Optimizer = "lm",
+    errors: ErrorMethod = "covariance",
     backend: str = "auto",
-    device: Any = None,
-    dtype: Any = None,
+    device: Device | None = None,
+    dtype: torch.dtype | str | type | None = None,
     seed: int = 0,
     max_peaks: int | None = None,
     min_area: float | None = None,
@@ -71,43 +82,20 @@ def fit(
             of the total area (none), and one step of `x`.
         max_iterations, tolerance: When the optimiser stops.
 
+    Returns:
+        A `FitResult`, whose fields are shaped like the batch.
+
     Raises:
         InputError: The input or a setting cannot be used. A hopeless spectrum gets a status instead.
+
+    >>> import numpy as np
+    >>> x = np.linspace(280, 292, 121)
+    >>> y = np.random.default_rng(0).poisson(200 + 2000 * np.exp(-((x - 285) ** 2)), (3, 121))
+    >>> result = fit(x, y)
+    >>> result.n_peaks.tolist(), round(result.position.mean().item(), 1)
+    ([1, 1, 1], 285.0)
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("x", "y")}
-    if series or shared:
-        from torchspec.fitting.series.api import fit_series
-
-        return make_result(*fit_series(x, y, Settings(**keywords)))
-    plan = Plan(x, y, Settings(**keywords))
-    size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // len(plan.x))
-    chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, len(plan.data.y), size)]
-    return make_result(plan, concatenate(chunks))
-
-
-def make_result(plan: Plan, fields: Fields) -> FitResult:
-    data = plan.data
-    size, peaks = fields["position"].shape
-    for name, blank in blank_fields(plan.layout, fields["status"][:0]).items():
-        if name not in fields:  # a shape's extras, when no spectrum has a peak
-            fields[name] = blank.new_full((size, peaks), torch.nan)
-    if plan.settings.errors == "formula":
-        from torchspec.fitting.formula_errors import use_formula
-
-        use_formula(fields, plan.layout, data.x, linked=plan.family.model(1).links is not None)
-    if torch.is_grad_enabled() and data.y.requires_grad and not fields["position"].requires_grad:
-        # Nothing was fitted. The gradient is then zero, rather than missing.
-        never, anchor = torch.tensor(False, device=plan.device), data.y[:, :1].to(plan.device)
-        for name in ("position", "height", "fwhm", "mixing", "area"):
-            fields[name] = torch.where(never, anchor, fields[name])
-    return FitResult(
-        data.x.to(plan.device),
-        fields | {"y": data.y.detach().to(plan.device, copy=True)},
-        data.batch_shape,
-        plan.layout,
-        data.name,
-        data.axis,
-        dict(data.coords),
-        dict(data.metadata),
-        plan.settings.to_json(),
-    )
+    keywords: dict[str, Any] = {name: value for name, value in locals().items() if name not in ("x", "y")}
+    settings = Settings.of(keywords)
+    data = check(as_one_series(x, y) if series else x, y, axis=settings.axis, window=settings.window)
+    return Fitter(data, **vars(settings))(data)

@@ -1,22 +1,23 @@
 """The last solve of the chosen fits, and the numbers that are reported from it."""
 
-import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchspec.fitting import residuals, uncertainty
-from torchspec.fitting.board import Board
-from torchspec.fitting.implicit import follow_data
-from torchspec.fitting.labels import NamedFamily
-from torchspec.fitting.layout import Layout
-from torchspec.fitting.noise import whiten
+from torchspec.backends.problems import Attempts, Problems, Solved
+from torchspec.fitting.errors.covariance import UNDETERMINED_INFLATION, invert, propagate, spread_flags
+from torchspec.fitting.errors.gradients import follow_data
+from torchspec.fitting.families.known import NamedFamily
 from torchspec.fitting.peak_fields import peak_fields, sort_by_position
-from torchspec.fitting.solver import Problems, Solved
-from torchspec.fitting.status import Status
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.likelihood import residuals
+from torchspec.likelihood.gaussian import whiten
+from torchspec.model.description import EXTRA
 from torchspec.optim.problem import Limits
+from torchspec.results.layout import Layout
+from torchspec.results.status import Status
 
 # Float32 is not enough beyond this inflation of a variance, or below this noise relative to the range.
 _FLOAT32_INFLATION, _FLOAT32_NOISE = 5e3, 3e-4
@@ -31,26 +32,28 @@ class _Optimum:
     converged: Tensor
     residual: Tensor
     normal: Tensor
-    free: Tensor  # (B, P): not fixed by the caller or the background's variant
+    free: Tensor  # (B, P): not fixed by the caller or the background's background_kind
     at_bound: Tensor
     held: Tensor  # at a bound and left out of the covariance
     inverse: Tensor
     inflation: Tensor
 
 
-def _examine(board: Board, count: int, rows: Tensor, found: Solved, problems: Problems) -> _Optimum:
-    bounds = board.family.bounds(
-        count, board.chunk, rows, board.entries[count].variant[rows], found.cost.dtype
-    )
-    (lower, upper), parameters, cost = bounds, found.parameters, found.cost.double()
+def _examine(
+    candidates: Candidates, count: int, attempts: Attempts, found: Solved, problems: Problems
+) -> _Optimum:
+    rows, lower, upper = attempts.rows, attempts.lower, attempts.upper
+    parameters, cost = found.parameters, found.cost.double()
     free = lower < upper
     at_bound = free & ((parameters <= lower) | (parameters >= upper))
-    slots = board.family.free_slots(count).to(rows.device)
-    held = at_bound & torch.nn.functional.pad(slots < 3, (0, board.family.n_coefficients))
+    slots = candidates.family.free_slots(count).to(rows.device)
+    held = at_bound & torch.nn.functional.pad(slots < EXTRA, (0, candidates.family.n_coefficients))
     # A mixing that ends at 0 or 1 could as well lie inside, so the other parameters keep its share of their
     # error. The variance of its range limits that share.
-    prior = torch.where(at_bound, 12 / (upper - lower).square(), 0.0) * (cost / board.chunk.n[rows])[:, None]
-    inverse, inflation = uncertainty.invert(found.normal, free & ~held, prior)
+    prior = (
+        torch.where(at_bound, 12 / (upper - lower).square(), 0.0) * (cost / candidates.chunk.n[rows])[:, None]
+    )
+    inverse, inflation = invert(found.normal, free & ~held, prior)
     return _Optimum(
         parameters.double(),
         cost,
@@ -65,19 +68,22 @@ def _examine(board: Board, count: int, rows: Tensor, found: Solved, problems: Pr
     )
 
 
-def _solve(board: Board, count: int, rows: Tensor, problems: Problems, limits: Limits) -> _Optimum:
+def _solve(candidates: Candidates, count: int, rows: Tensor, problems: Problems, limits: Limits) -> _Optimum:
     """The optimum, taken again in float64 for the spectra that need it."""
-    chunk, entry, model = board.chunk, board.entries[count], problems.model
+    chunk, entry, model = candidates.chunk, candidates.entries[count], problems.model
 
     def solve(problems: Problems, rows: Tensor, start: Tensor, limits: Limits) -> _Optimum:
-        bounds = board.family.bounds(count, chunk, rows, entry.variant[rows], start.dtype)
-        own = board.rows[: len(rows)]
-        run = functools.partial(board.solver.solve, model, problems.y, problems.taps, own, details=True)
-        found = run(start, bounds, limits)
-        if isinstance(board.family, NamedFamily):
-            ordered = board.family.relabelled(found.parameters, bounds)
-            found = found if ordered is None else run(ordered, bounds, limits)
-        return _examine(board, count, rows, found, problems)
+        attempts = candidates.family.pose(count, chunk, rows, start, entry.background_kind[rows]).attempts
+
+        def run(start: Tensor) -> Solved:
+            own = replace(attempts, rows=candidates.rows[: len(rows)], start=start)
+            return candidates.solver.solve(model, problems.y, problems.taps, own, limits, details=True)
+
+        found = run(attempts.start)
+        if isinstance(candidates.family, NamedFamily):
+            ordered = candidates.family.relabelled(found.parameters, (attempts.lower, attempts.upper))
+            found = found if ordered is None else run(ordered)
+        return _examine(candidates, count, attempts, found, problems)
 
     best = solve(problems, rows, entry.parameters[rows], limits)
     if chunk.y.dtype == torch.float64:
@@ -87,9 +93,11 @@ def _solve(board: Board, count: int, rows: Tensor, problems: Problems, limits: L
     some = ((quiet | entangled) & best.cost.isfinite()).nonzero()[:, 0]
     if len(some):
         taps = None if problems.taps is None else problems.taps[some].double()
-        exact = Problems(model, board.solver.x, chunk.exact_y(rows[some]), taps)
+        exact = Problems(model, candidates.solver.x, chunk.exact_y(rows[some]), taps)
         tighter = (
-            Limits(limits.iterations, limits.tolerance * 1e-3) if board.solver.optimizer == "lm" else limits
+            Limits(limits.iterations, limits.tolerance * 1e-3)
+            if candidates.solver.optimizer == "lm"
+            else limits
         )
         again = solve(exact, rows[some], best.parameters[some], tighter)
         again.converged |= best.converged[some]
@@ -99,42 +107,40 @@ def _solve(board: Board, count: int, rows: Tensor, problems: Problems, limits: L
 
 
 def finish(
-    board: Board, count: int, rows: Tensor, limits: Limits, layout: Layout, tracked: Tensor | None
+    candidates: Candidates, count: int, rows: Tensor, limits: Limits, layout: Layout, tracked: Tensor | None
 ) -> tuple[dict[str, Tensor], dict[Status, Tensor]]:
     """The result's fields for `rows`, which all have `count` lines, and the faults found in them.
 
     `tracked` is the chunk's spectra in the caller's units, if they require grad.
     """
-    chunk, model, x = board.chunk, board.family.model(count), board.solver.x
+    chunk, model, x = candidates.chunk, candidates.family.model(count), candidates.solver.x
     frame = layout.frame
     whole = len(rows) == len(chunk)
     noise = chunk.noise if whole else chunk.noise.select(rows)
     problems = Problems(model, chunk.x, chunk.y if whole else chunk.y[rows], noise.taps)
-    best = _solve(board, count, rows, problems, limits)
+    best = _solve(candidates, count, rows, problems, limits)
     n, scale, n_free = chunk.n[rows], chunk.scale[rows], best.free.sum(-1)
     freedom = (n - noise.silent - n_free).clamp(min=1)
     variance = torch.where(noise.variance.isnan(), best.cost / freedom, noise.variance)
     covariance = best.inverse * (variance * noise.widening(n))[:, None, None]
-    errors = uncertainty.propagate(model, x, best.parameters, covariance)
-    undetermined = ~(best.inflation < uncertainty.UNDETERMINED_INFLATION)
+    errors = propagate(model, x, best.parameters, covariance)
+    undetermined = ~(best.inflation < UNDETERMINED_INFLATION)
 
     parameters = best.parameters
     with torch.set_grad_enabled(tracked is not None):
         if tracked is not None:
-            inverse, inflation = uncertainty.invert(best.normal, best.free & ~best.at_bound)
-            singular = (inflation > uncertainty.UNDETERMINED_INFLATION) & (
-                inverse.diagonal(dim1=1, dim2=2) != 0
-            )
+            inverse, inflation = invert(best.normal, best.free & ~best.at_bound)
+            singular = (inflation > UNDETERMINED_INFLATION) & (inverse.diagonal(dim1=1, dim2=2) != 0)
             inverse[~best.converged | singular.any(-1)] = 0
             parameters = follow_data(tracked[rows] / scale[:, None], parameters, inverse, problems, noise)
         at_bound, no_error = (
-            uncertainty.spread_flags(model, values) for values in (best.at_bound, best.held | undetermined)
+            spread_flags(model, values) for values in (best.at_bound, best.held | undetermined)
         )
         fields = peak_fields(
             model, x, parameters, errors, at_bound, no_error, frame, scale, chunk.offset[rows]
         )
         if layout.names is None:
-            sort_by_position(fields, layout.per_line)
+            sort_by_position(fields, layout.peaks_per_line)
 
     white = whiten(best.residual, noise.taps)
     verdict = residuals.judge(white, best.cost, n - noise.silent, freedom, noise.variance)
@@ -152,9 +158,9 @@ def finish(
         "n_parameters": n_free,
         "noise_kind": noise.kind,
         "noise_correlation": noise.reflection.double(),
-        "background_kind": board.entries[count].variant[rows],
+        "background_kind": candidates.entries[count].background_kind[rows],
     }
-    of_peaks = slice(0, model.n_free - board.family.n_coefficients)
+    of_peaks = slice(0, model.n_free - candidates.family.n_coefficients)
     position, fwhm = fields["position"].detach(), fields["fwhm"].detach()
     faults = {
         Status.FAILED: ~best.cost.isfinite(),

@@ -6,18 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting.uncertainty import Errors
-from torchspec.nn.base import Shape
+from torchspec.fitting.errors.covariance import Errors
+from torchspec.model.description import EXTRA
 from torchspec.nn.model import SpectrumModel
+from torchspec.results.fields import CORE
 from torchspec.spectra import Frame
-
-CORE = ("position", "height", "fwhm", "mixing", "area")
-
-
-def quantities(shapes: list[Shape]) -> list[str]:
-    """The names of what is reported for each peak."""
-    extras = [extra.name for shape in shapes for extra in shape.extras]
-    return list(dict.fromkeys([*CORE, *extras]))
 
 
 def peak_fields(
@@ -57,7 +50,7 @@ def peak_fields(
             ),
         }
         run["mixing_std"] = run["mixing"] * 0
-        for slot, extra in enumerate(shape.extras, 3):
+        for slot, extra in enumerate(shape.extras, EXTRA):
             run[extra.name], run[f"{extra.name}_std"] = values[slot], stds[slot]
         # One bit a parameter, in the order of `peak_parameters`.
         run["bound_bits"] = sum(flag.long() << slot for slot, flag in enumerate(flags))  # type: ignore[assignment]
@@ -91,13 +84,13 @@ def _side_by_side(runs: list[dict[str, Tensor]], full: Tensor) -> dict[str, Tens
     }
 
 
-def sort_by_position(fields: dict[str, Tensor], per_line: int) -> None:
-    """Sorts the peaks in place. A line of `per_line` peaks moves as one."""
-    position = fields["position"][:, ::per_line]
+def sort_by_position(fields: dict[str, Tensor], peaks_per_line: int) -> None:
+    """Sorts the peaks in place. A line of `peaks_per_line` peaks moves as one."""
+    position = fields["position"][:, ::peaks_per_line]
     if bool((position.diff() >= 0).all()):
         return
     lines = position.argsort(dim=-1, stable=True)
-    order = (lines[..., None] * per_line + torch.arange(per_line, device=lines.device)).flatten(1)
+    order = (lines[..., None] * peaks_per_line + torch.arange(peaks_per_line, device=lines.device)).flatten(1)
     rows = torch.arange(len(order), device=order.device)[:, None]
     for name, values in fields.items():
         if name.endswith("_covariance"):

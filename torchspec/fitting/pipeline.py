@@ -6,99 +6,109 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchspec.fitting import search
-from torchspec.fitting.board import Board
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.exhaustive import offer_ladder
-from torchspec.fitting.family import FixedFamily, OpenFamily
-from torchspec.fitting.fields import Fields, blank_fields, gather
+from torchspec.backends.solver import Solver, choose_backend
+from torchspec.fitting.families.known import FixedFamily
+from torchspec.fitting.families.known_starts import candidate_starts, with_tails_held
+from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.finish import finish
-from torchspec.fitting.grounds import Grounds
-from torchspec.fitting.misfit import prune_for_misfit
 from torchspec.fitting.plan import Plan
-from torchspec.fitting.predicted import CheckedBoard, fit_from_network
-from torchspec.fitting.settling import settle_noise
-from torchspec.fitting.solver import Solver
-from torchspec.fitting.starts import candidate_starts, with_tails_held
-from torchspec.fitting.status import Status
+from torchspec.fitting.search import loop, thresholds
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.misfit import prune_for_misfit
+from torchspec.fitting.search.network import CheckedCandidates, fit_from_network
+from torchspec.fitting.search.noise_rounds import settle_noise
+from torchspec.fitting.search.published import offer_published_starts
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.backgrounds import BackgroundChoices
+from torchspec.model.description import POSITION
 from torchspec.nn.pseudo_voigt import PseudoVoigt
+from torchspec.results.fields import Fields, blank_fields, gather
+from torchspec.results.status import Status, status_fields
 
 ESTIMATED_NOISES = ("auto", "counts", "correlated")
-# A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
-_CLOSE_CALL = 2.0
 
 
 def _find_lines(plan: Plan, chunk: Chunk, count: int) -> Tensor:
     """Where a plain search puts `count` peaks, ascending on the caller's axis."""
-    family = OpenFamily(Grounds.automatic(plan.data.axis, len(plan.x)), PseudoVoigt(), plan.lines.pruning)
-    fused = plan.device.type == "cpu" and plan.settings.backend != "tensor"
-    board = Board(family, chunk, Solver(plan.x, fused), "bic", count)
-    finder = search.Search(board, family, count)
+    family = OpenFamily(
+        BackgroundChoices.automatic(plan.data.axis, len(plan.x)),
+        PseudoVoigt(),
+        plan.data.frame,
+        plan.lines.pruning,
+    )
+    backend = choose_backend(
+        "tensor" if plan.settings.backend == "tensor" else "auto", family.model(1), plan.device
+    )
+    candidates = Candidates(family, chunk, Solver(plan.x, backend), "bic", count)
+    finder = loop.Search(candidates, count)
     finder.begin()
     finder.run()
-    positions = family.lines(count, board.entry(count).parameters)[..., 1]
+    positions = family.lines(count, candidates.entry(count).parameters)[..., POSITION]
     return positions.sort(descending=plan.data.frame.scale < 0).values
 
 
-def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Board:
+def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     count, limits = family.count, plan.limits
-    board = Board(family, chunk, plan.solver, plan.settings.criterion, count)
+    candidates = Candidates(family, chunk, plan.solver, plan.settings.criterion, count)
     starts, handicap = candidate_starts(family, chunk, lambda lines: _find_lines(plan, chunk, lines))
-    starts = with_tails_held(family, chunk, starts, Solver(plan.x, fused=False), limits)
-    entry, each = board.entry(count), starts.shape[1]
-    entry.parameters[:], entry.variant[:] = starts[:, 0], family.grounds.first
-    several_grounds = len(family.grounds.names) > 1
-    if each > 1 or several_grounds or plan.noise in ESTIMATED_NOISES:
-        rows = board.rows.repeat_interleave(each)
-        board.offer(
-            count, rows, starts.flatten(0, 1), entry.variant[rows], limits, handicap.repeat(len(chunk))
+    starts = with_tails_held(family, chunk, starts, plan.solver.ranking, limits)
+    entry, each = candidates.entry(count), starts.shape[1]
+    entry.parameters[:], entry.background_kind[:] = starts[:, 0], family.backgrounds.first
+    several_backgrounds = len(family.backgrounds.names) > 1
+    if each > 1 or several_backgrounds or plan.noise in ESTIMATED_NOISES:
+        rows = candidates.rows.repeat_interleave(each)
+        candidates.offer(
+            count,
+            rows,
+            starts.flatten(0, 1),
+            entry.background_kind[rows],
+            limits,
+            handicap.repeat(len(chunk)),
         )
 
-    def explore() -> None:
-        while several_grounds and search.try_other_backgrounds(board, count, limits):
-            pass
-
+    explore = loop.Search(candidates, moves=["background"], limits=limits).run
     # The noise comes first, or its slow swings would be taken for a background's terms.
     if plan.noise in ESTIMATED_NOISES:
-        settle_noise(board, plan.noise, limits, explore)
+        settle_noise(candidates, plan.noise, limits, explore)
     explore()
-    return board
+    return candidates
 
 
-def _fit_by_search(plan: Plan, chunk: Chunk) -> tuple[Board, Tensor]:
-    """The board, and each spectrum's largest allowed count."""
+def _fit_by_search(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor]:
+    """The candidates, and each spectrum's largest allowed count."""
     settings = plan.settings
-    board = Board(plan.lines, chunk, Solver(plan.x, plan.solver.fused), settings.criterion, plan.count)
-    finder = search.Search(board, plan.lines, plan.max_peaks)
+    candidates = Candidates(plan.lines, chunk, plan.solver.ranking, settings.criterion, plan.count)
+    finder = loop.Search(candidates, plan.max_peaks)
     explore = finder.run if settings.search != "published" or plan.count is not None else lambda: None
     finder.begin()
     if settings.search == "published":
-        offer_ladder(board, plan.lines, finder.most)
+        offer_published_starts(candidates, plan.lines, finder.most)
     if plan.noise in ESTIMATED_NOISES:
         if settings.search != "published":
             finder.scout()
-        settle_noise(board, plan.noise, search.RANKING, explore)
+        settle_noise(candidates, plan.noise, thresholds.RANKING, explore)
     explore()
     if settings.search == "exhaustive":
-        offer_ladder(board, plan.lines, finder.most)
+        offer_published_starts(candidates, plan.lines, finder.most)
         explore()
     finder.polish(explore)
     if plan.lines.doublet and plan.count is None and plan.noise == "auto":
-        prune_for_misfit(board, plan.lines.per_line)
-    board.solver = plan.solver
-    return board, finder.most
+        prune_for_misfit(candidates, plan.lines.line_size)
+    candidates.solver = plan.solver
+    return candidates, finder.most
 
 
-def fill_board(plan: Plan, chunk: Chunk) -> tuple[Board, Tensor | None]:
+def find_candidates(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor | None]:
     """Fits a chunk of usable spectra up to the last solve. The chunk's noise is settled on the way."""
     if plan.network is not None:
         return fit_from_network(plan, chunk, _fit_by_search)
     return (_fit_known(plan, plan.fixed, chunk), None) if plan.fixed else _fit_by_search(plan, chunk)
 
 
-def _compare_counts(board: Board, rows: Tensor, count: int, own: Tensor) -> tuple[Tensor, Tensor]:
+def _compare_counts(candidates: Candidates, rows: Tensor, count: int, own: Tensor) -> tuple[Tensor, Tensor]:
     """The criterion by count, and the chosen count's lead over the best other that pruning allows."""
-    score, kept = (values[rows] for values in board.scores())
+    score, rejected = (values[rows] for values in candidates.scores())
+    kept = (rejected == 0) & score.isfinite()
     score[:, count], kept[:, count] = own, False
     lead = score.masked_fill(~kept, math.inf).amin(-1) - own
     # A pruned fit is listed only as evidence against its count.
@@ -106,29 +116,30 @@ def _compare_counts(board: Board, rows: Tensor, count: int, own: Tensor) -> tupl
     return score.masked_fill(~shown, math.nan), lead
 
 
-def report_board(
-    plan: Plan, board: Board, most: Tensor | None, tracked: Tensor | None
+def report_best(
+    plan: Plan, candidates: Candidates, most: Tensor | None, tracked: Tensor | None
 ) -> list[tuple[Tensor, Fields]]:
     """The fields of each group of rows that share a count."""
     parts = []
-    for count, rows in board.winners(board.rows):
-        board.entry(count)
-        fields, faults = finish(board, count, rows, plan.limits, plan.layout, tracked)
-        faults[Status.SPIKES_MASKED] = board.chunk.spiked[rows]
-        surcharge = board.penalty[rows] * board.family.grounds.extra_parameters(
-            board.entries[count].variant[rows]
+    for count, rows in candidates.winners(candidates.rows):
+        candidates.entry(count)
+        fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
+        faults[Status.SPIKES_MASKED] = candidates.chunk.spiked[rows]
+        surcharge = candidates.penalty[rows] * candidates.family.backgrounds.extra_parameters(
+            candidates.entries[count].background_kind[rows]
         )
         fields["criterion_by_count"], lead = _compare_counts(
-            board, rows, count, fields[plan.settings.criterion] + surcharge
+            candidates, rows, count, fields[plan.settings.criterion] + surcharge
         )
         if plan.count is None and most is not None:
-            faults[Status.PEAK_LIMIT], faults[Status.CLOSE_CALL] = most[rows] == count, lead < _CLOSE_CALL
-        if isinstance(board, CheckedBoard):
-            fields["fell_back"] = board.fell_back[rows]
-        status = torch.zeros_like(rows)
-        for fault in sorted(faults, reverse=True):
-            status.masked_fill_(faults[fault], fault)
-        parts.append((rows, fields | {"status": status}))
+            faults[Status.PEAK_LIMIT], faults[Status.CLOSE_CALL] = (
+                most[rows] == count,
+                lead < thresholds.CLOSE_CALL,
+            )
+        if isinstance(candidates, CheckedCandidates):
+            fields["fell_back"] = candidates.fell_back[rows]
+        fields["rejection_by_count"] = candidates.scores()[1][rows]
+        parts.append((rows, fields | status_fields(faults)))
     return parts
 
 
@@ -165,5 +176,5 @@ def fit_chunk(plan: Plan, rows: slice) -> Fields:
         chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
     if len(usable):
         with torch.no_grad():
-            parts = report_board(plan, *fill_board(plan, chunk), tracked)
+            parts = report_best(plan, *find_candidates(plan, chunk), tracked)
     return assemble(plan, status, parts)

@@ -1,92 +1,38 @@
 """The checked settings of a fit, turned into what the search and the solver need."""
 
+import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspec import spectra
+from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
 from torchspec.errors import InputError, check_choice, check_count, check_number
-from torchspec.fitting import model_file
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.doublets import doublet_of
-from torchspec.fitting.family import FixedFamily, OpenFamily, Pruning
-from torchspec.fitting.grounds import Grounds
-from torchspec.fitting.layout import Layout
-from torchspec.fitting.linking import link_peaks, with_partners
-from torchspec.fitting.solver import Solver, can_fuse
-from torchspec.fitting.starts import family_from_start
-from torchspec.nn.registry import BACKGROUNDS, VARIANTS, describe, make_background, make_shape
+from torchspec.fitting.families.base import Family
+from torchspec.fitting.families.known import FixedFamily, NamedFamily
+from torchspec.fitting.families.known_starts import family_from_start
+from torchspec.fitting.families.lines import OpenFamily, Pruning
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.rules import RULES
+from torchspec.fitting.settings import Settings, is_default
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model import model_file
+from torchspec.model.backgrounds import BackgroundChoices
+from torchspec.model.compiler import compile_model
+from torchspec.model.description import Description
+from torchspec.model.doublets import doublet_of
+from torchspec.nn.registry import BACKGROUNDS, VARIANTS, make_background, make_shape
 from torchspec.optim import OPTIMIZERS, Limits
+from torchspec.results.layout import Layout
 from torchspec.spectra import Checked
 
 NOISES = ("auto", "uniform", "counts", "correlated")
 SEARCHES = ("fast", "exhaustive", "published")
 _FLOAT64_TOLERANCE = 1e-14
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The keywords of `fit`."""
-
-    peaks: Any = "auto"
-    shape: Any = "pseudo_voigt"
-    background: Any = "auto"
-    noise: Any = "auto"
-    axis: str | None = None
-    window: Any = None
-    start: Any = None
-    model: Any = None
-    doublet: Any = None
-    series: Any = False
-    shared: Any = ()
-    search: str = "fast"
-    criterion: str = "bic"
-    optimizer: str = "lm"
-    errors: str = "covariance"
-    backend: str = "auto"
-    device: Any = None
-    dtype: Any = None
-    seed: int = 0
-    max_peaks: int | None = None
-    min_area: float | None = None
-    min_fwhm: float | None = None
-    max_iterations: int | None = None
-    tolerance: float | None = None
-
-    def with_model_file(self) -> "Settings":
-        """With the model read, and its settings in place of those left at their defaults."""
-        if self.model is None:
-            return self
-        table = model_file.load_table(self.model)
-        taken = {
-            key: table[key]
-            for key in ("background", "window", "shape", "noise", "axis")
-            if key in table and _is_default(getattr(self, key), getattr(Settings, key))
-        }
-        return replace(self, model=table, **taken)
-
-    def to_json(self) -> dict[str, Any]:
-        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-
-
-def _is_default(given: Any, default: str | None) -> bool:
-    return given is default or (isinstance(given, str) and given == default)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, torch.nn.Module):
-        return (describe(value) if hasattr(value, "settings") else None) or type(value).__name__  # type: ignore[arg-type]
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if hasattr(value, "tolist"):
-        return value.tolist() if len(value.shape) < 2 else f"an array of shape {tuple(value.shape)}"
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
 def _working_dtype(given: Any) -> torch.dtype:
@@ -109,52 +55,81 @@ def working_device(given: Any, y: Tensor) -> torch.device:
 class Plan:
     """What is the same for every spectrum of a call. `fixed` is the caller's model, if there is one."""
 
-    def __init__(self, x: Any, y: Any, settings: Settings) -> None:
-        self.settings = settings = settings.with_model_file()
+    def __init__(self, data: Checked, settings: Settings) -> None:
+        """Of the spectra in `data` it takes only the device: `with_spectra` gives the plan to fit them."""
+        self.data, self.settings = data, settings
         check_choice("search", settings.search, SEARCHES)
         check_choice("criterion", settings.criterion, ("bic", "aic"))
         check_choice("optimizer", settings.optimizer, OPTIMIZERS)
         check_choice("errors", settings.errors, ("covariance", "formula"))
-        check_choice("backend", settings.backend, ("auto", "fused", "tensor"))
+        check_choice("backend", settings.backend, BACKEND_NAMES)
         check_count("seed", settings.seed)
-        self.data = data = spectra.check(x, y, axis=settings.axis, window=settings.window)
         self.device, self.dtype = working_device(settings.device, data.y), _working_dtype(settings.dtype)
         self.x = data.working_x.to(self.device)
-        self.noise, self.std = self._noise(settings.noise, data)
+        self.noise = settings.noise if isinstance(settings.noise, str) else "given"
+        check_choice("noise", self.noise, NOISES if isinstance(settings.noise, str) else [self.noise])
+        self.std: Tensor | None = None
 
-        grounds, pruning = self._grounds(), self._pruning()
+        backgrounds, pruning = self._backgrounds(), self._pruning()
         shape = make_shape(settings.shape)
         doublet = None if settings.doublet is None else doublet_of(settings.doublet)
-        working = None if doublet is None else (doublet.split / abs(data.frame.scale), doublet.ratio)
-        self.lines = OpenFamily(grounds, shape.in_frame(data.frame), pruning, working)
+        self.lines = OpenFamily(backgrounds, shape.in_frame(data.frame), data.frame, pruning, doublet)
         self.layout = Layout(
-            data.frame, (self.lines.shape,), grounds.background, grounds.names, per_line=2 if doublet else 1
+            data.frame,
+            (self.lines.shape,),
+            backgrounds.background,
+            backgrounds.names,
+            peaks_per_line=2 if doublet else 1,
+            rule_names=tuple(RULES),
         )
         if isinstance(settings.peaks, str) and settings.peaks != "auto":
             raise InputError(f'peaks must be "auto" or a count, not {settings.peaks!r}.')
         self.count = None if isinstance(settings.peaks, str) else check_count("peaks", settings.peaks)
-        most = 40 if data.axis == "shift" else 12
+        most = thresholds.MOST_BANDS if data.axis == "shift" else thresholds.MOST_LINES
         self.max_peaks = (
             most if settings.max_peaks is None else check_count("max_peaks", settings.max_peaks, 1)
         )
         self.network: Any = settings.start if hasattr(settings.start, "predict_starts") else None
-        self.fixed = self._known_model(shape, grounds)
+        self.fixed = self._known_model(shape, backgrounds)
 
-        self.family = self.fixed or self.lines
+        self.family: Family = self.fixed or self.lines
         self.n_needed = self._parameters_needed()
         model = self.family.model(1)
-        self.rescale = grounds.background.scales and not (
-            model.links and any(r.shift for r in model.links.rules)
+        self.rescale = backgrounds.background.scales and not (
+            model.links and any(rule.shift for rule in model.links.rules)
         )
         if not self.rescale:
             self.dtype = torch.float64
-        self.solver = Solver(self.x, self._is_fused(can_fuse(model)), settings.optimizer)
+        backend = choose_backend(settings.backend, model, self.device, settings.optimizer)
+        self.solver = Solver(self.x, backend, settings.optimizer)
         self.limits = self._limits()
 
-    def _noise(self, noise: Any, data: Checked) -> tuple[str, Tensor | None]:
-        if isinstance(noise, str):
-            check_choice("noise", noise, NOISES)
-            return noise, None
+    @classmethod
+    def of(cls, x: Any, y: Any, keywords: Mapping[str, Any]) -> "Plan":
+        """The plan to fit the caller's data."""
+        settings = Settings.of(keywords)
+        data = spectra.check(x, y, axis=settings.axis, window=settings.window)
+        return cls(data, settings).with_spectra(data)
+
+    def suiting(self, data: Checked) -> "Plan":
+        """This plan if it can serve for `data`, or else a new one with its settings."""
+        own = self.data
+        same_axis = data.x is own.x or (data.axis == own.axis and torch.equal(data.x, own.x))
+        same_device = self.settings.device is not None or data.y.device == own.y.device
+        return self if same_axis and same_device and data.name == own.name else Plan(data, self.settings)
+
+    def with_spectra(self, data: Checked) -> "Plan":
+        """With the settings that are given for each spectrum checked against `data`."""
+        plan = copy.copy(self)
+        plan.data = data
+        if self.noise == "given":
+            plan.std = self._standard_deviations(self.settings.noise, data)
+        if self.fixed is not None:
+            plan.fixed = plan.family = self.fixed.for_batch(data.batch_shape)
+        return plan
+
+    @staticmethod
+    def _standard_deviations(noise: Any, data: Checked) -> Tensor:
         std = spectra.as_real_tensor(noise, "noise").detach()
         points = len(data.kept)
         if std.ndim and std.shape[-1] == len(data.x) != points:
@@ -172,32 +147,34 @@ class Plan:
             raise InputError(
                 "noise holds standard deviations, so each must be positive. Use NaN to mask a point."
             )
-        return "given", std
+        return std
 
-    def _grounds(self) -> Grounds:
+    def _backgrounds(self) -> BackgroundChoices:
         given = self.settings.background
         if isinstance(given, str) and given not in VARIANTS:
             check_choice("background", given, ("auto", *BACKGROUNDS))
             if given == "auto":
-                return Grounds.automatic(self.data.axis, len(self.x))
+                return BackgroundChoices.automatic(self.data.axis, len(self.x))
         background = make_background(given)
-        return Grounds.only(
+        return BackgroundChoices.only(
             background.in_frame(self.data.frame), given if isinstance(given, str) else background.name
         )
 
     def _pruning(self) -> Pruning:
         steps, settings = self.data.working_x.diff(), self.settings
         step = float(steps[steps > 0].median())
-        min_area = 0.0 if self.data.axis == "shift" else 0.01
+        min_area = 0.0 if self.data.axis == "shift" else thresholds.LEAST_AREA
         if settings.min_area is not None:
             min_area = check_number("min_area", settings.min_area, 0, 0.5)
         min_fwhm, width = step, abs(self.data.frame.scale)
         if settings.min_fwhm is not None:
             min_fwhm = max(check_number("min_fwhm", settings.min_fwhm, 0, width) / width, step / 4)
-        humps = _is_default(settings.background, "auto") and self.data.axis != "shift"
+        humps = (
+            is_default(settings.background, "auto") and self.data.axis != "shift"
+        ) or settings.doublet is not None
         return Pruning(min_area, min_fwhm, step, humps)
 
-    def _known_model(self, shape: Any, grounds: Grounds) -> FixedFamily | None:
+    def _known_model(self, shape: Any, backgrounds: BackgroundChoices) -> FixedFamily | None:
         settings, frame = self.settings, self.data.frame
         min_fwhm = self.lines.pruning.step / 4 if settings.min_fwhm is None else self.lines.pruning.min_fwhm
         if settings.model is not None:
@@ -206,13 +183,16 @@ class Plan:
                     "A model holds its own start values and doublets: leave out start and doublet."
                 )
             listed = model_file.parse_peaks(settings.model, shape)
-            peaks = with_partners(listed, frame)
-            family, lines = link_peaks(peaks, grounds, frame, min_fwhm), len(listed)
-            names, groups = tuple(peak.name for peak in peaks), tuple(peak.group for peak in peaks)
-            self.layout = replace(self.layout, shapes=family.model(0).shapes, names=names, groups=groups)
+            framed = {id(peak.shape): peak.shape.in_frame(frame) for peak in listed}
+            description = Description([replace(peak, shape=framed[id(peak.shape)]) for peak in listed])
+            compiled = compile_model(description, backgrounds.background, frame, min_fwhm)
+            family: FixedFamily = NamedFamily(backgrounds, compiled, math.copysign(1, frame.scale))
+            names, groups = zip(*((peak.name, peak.group) for peak in compiled.peaks), strict=True)
+            self.layout = replace(self.layout, shapes=compiled.model.shapes, names=names, groups=groups)
+            lines = len(listed)
         elif isinstance(settings.start, Mapping):
             family = family_from_start(settings.start, self.lines, self.data, min_fwhm)
-            lines = family.count // self.layout.per_line
+            lines = family.count // self.layout.peaks_per_line
         elif settings.start is None or self.network is not None:
             return None
         else:
@@ -226,27 +206,18 @@ class Plan:
         return family
 
     def _parameters_needed(self) -> int:
-        grounds = self.family.grounds
-        needed = int((grounds.lower < grounds.upper)[grounds.first].sum())
+        backgrounds = self.family.backgrounds
+        needed = int((backgrounds.lower < backgrounds.upper)[backgrounds.first].sum())
         if self.fixed is not None:
             needed += int((self.fixed.lower < self.fixed.upper).sum())
         else:
-            needed += self.lines.per_line * (1 if self.count is None else self.count)
+            needed += self.lines.line_size * (1 if self.count is None else self.count)
         if needed >= len(self.x):
             raise InputError(
                 f"Too few points: the model has {needed} free parameters, and the data only {len(self.x)} "
                 "points. Widen the window, or use fewer peaks."
             )
         return needed
-
-    def _is_fused(self, fusable: bool) -> bool:
-        possible = fusable and self.device.type == "cpu"
-        if self.settings.backend == "fused" and not (possible and self.settings.optimizer == "lm"):
-            raise InputError(
-                'backend="fused" takes pseudo-Voigt, Gaussian and Lorentzian peaks on a Shirley or '
-                'polynomial background, with optimizer="lm", on the CPU. Use backend="auto".'
-            )
-        return possible and self.settings.backend != "tensor"
 
     def _limits(self) -> Limits:
         settings, limits = self.settings, OPTIMIZERS[self.settings.optimizer][1]

@@ -84,7 +84,7 @@ class FitLayer(nn.Module):
         count, start = self.settings.get("peaks", "auto"), self.settings.get("start")
         if isinstance(start, Mapping):
             count = torch.atleast_1d(as_real_tensor(start["position"], "start")).shape[-1]
-        return 0 if isinstance(count, str) else int(count) * result.layout.per_line
+        return 0 if isinstance(count, str) else int(count) * result.layout.peaks_per_line
 
     def forward(self, x: Any, y: Any = None) -> Peaks:
         # How many steps a fit takes depends on the data, so it stays outside a compiled graph.

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchspec.nn.base import Background, Shape
 from torchspec.nn.links import Links
+from torchspec.nn.priors import Priors
 
 
 class SpectrumModel(nn.Module):
@@ -15,15 +16,21 @@ class SpectrumModel(nn.Module):
 
     Parameters are arguments, (..., P): each peak's height, position, full width and extras in turn, then
     the background's coefficients. With `links`, they are only the free ones, and `expand` gives all.
-    `x` is (N,) and ascends toward energy loss, as binding energy does.
+    `x` is (N,) and ascends toward energy loss, as binding energy does. `priors` are on the free parameters.
     """
 
-    def __init__(self, shapes: Sequence[Shape], background: Background, links: Links | None = None) -> None:
+    def __init__(
+        self,
+        shapes: Sequence[Shape],
+        background: Background,
+        links: Links | None = None,
+        priors: Priors | None = None,
+    ) -> None:
         super().__init__()
         self.shapes = tuple(shapes)
         self.distinct_shapes = nn.ModuleList(dict.fromkeys(shapes))
         self.background = background
-        self.links = links
+        self.links, self.priors = links, priors
         # Where each peak's parameters begin; the last entry is the background's.
         self.offsets = (0, *itertools.accumulate(3 + len(shape.extras) for shape in shapes))
         self.n_parameters = self.offsets[-1] + len(background.coefficients)
@@ -52,9 +59,9 @@ class SpectrumModel(nn.Module):
         if self.links is None:
             return free, None
         full = self.links(free)
-        matrix = self.links.matrix.to(free).expand(*free.shape[:-1], -1, -1)
         if not self.links.rules:
-            return full, matrix
+            return full, self.links.jacobian(free) if with_jacobian else None
+        matrix = self.links.jacobian(free)
         values, rows = list(full.unbind(-1)), list(matrix.unbind(-2))
 
         def unit_area(peak: int) -> tuple[Tensor, Tensor]:

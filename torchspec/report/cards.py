@@ -154,7 +154,7 @@ def _fit_facts(result: Any, rows: dict[str, Any]) -> list[Markup]:
             f"{scores[count] - scores[best]:+.1f}" if count != best else tag("b", "best") for count in near
         ]
         name = result.settings.get("criterion", "bic").upper()
-        unit = "doublets" if result.layout.per_line == 2 and len(scores) <= rows["n_peaks"] else "peaks"
+        unit = "doublets" if result.layout.peaks_per_line == 2 and len(scores) <= rows["n_peaks"] else "peaks"
         facts.append(table([unit, *near], [[f"Δ{name}", *cells]], "numbers compact"))
     return facts
 

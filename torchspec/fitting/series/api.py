@@ -1,27 +1,28 @@
 """Finding a series' components, and fitting them to every spectrum a chunk at a time."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchspec.errors import InputError, check_choice
+from torchspec.errors import InputError
 from torchspec.fitting import pipeline
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.fields import Fields, concatenate, gather
-from torchspec.fitting.plan import Plan, Settings
+from torchspec.fitting.plan import Plan
 from torchspec.fitting.series import sharing, stacking
-from torchspec.fitting.series.anatomy import POSITION
 from torchspec.fitting.series.components import Components
 from torchspec.fitting.series.discovery import Discovery
 from torchspec.fitting.series.reporting import report
 from torchspec.fitting.series.sample import find_seeds
-from torchspec.fitting.series.template import Template, shared_names
+from torchspec.fitting.series.series_model import SeriesModel, shared_names
 from torchspec.fitting.series.tracking import Tracked, Tracker
+from torchspec.fitting.settings import FitKeywords, Settings
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.description import POSITION
+from torchspec.results.fields import Fields, concatenate, gather
 from torchspec.spectra import Spectra
 
 # Points in a chunk, which bound the memory, and in the spectra that the joint solve holds at once.
@@ -32,16 +33,19 @@ _SAMPLE_POINTS, _FEWEST_SAMPLED, _MOST_SAMPLED = 20_000, 24, 80
 _PROBE_POINTS, _MOST_MISSED = 600_000, 12
 
 
-def _make_plan(x: Any, y: Any, settings: Settings) -> Plan:
+def as_one_series(x: Any, y: Any) -> Any:
+    """`x`, stacked if it is a list of regions."""
+    several = y is None and isinstance(x, list | tuple) and x and isinstance(x[0], Spectra)
+    return stacking.stack(x) if several else x
+
+
+def _check_series(settings: Settings) -> None:
     if not isinstance(settings.series, Components | int | np.bool_ | None):
         raise InputError(
             f"series must be True, False or the result of find_components, not {settings.series!r}."
         )
     if not settings.series:
         raise InputError("shared gives a parameter one value across a series: add series=True (--series).")
-    if y is None and isinstance(x, list | tuple) and x and isinstance(x[0], Spectra):
-        x = stacking.stack(x)
-    return Plan(x, y, settings)
 
 
 def _chunks(plan: Plan, rows: Tensor) -> tuple[Tensor, ...]:
@@ -77,16 +81,16 @@ def _spaced(rows: Tensor, count: int) -> Tensor:
 
 
 class _Trackers:
-    """Prepares a template once for all the chunks on the plan's own grid."""
+    """Prepares a series once for all the chunks on the plan's own grid."""
 
-    def __init__(self, template: Template, plan: Plan) -> None:
-        self.template, self.plan = template, plan
+    def __init__(self, series: SeriesModel, plan: Plan) -> None:
+        self.series, self.plan = series, plan
         self._usual: Tracker | None = None
 
     def of(self, part: Plan) -> Tracker:
         if part.x is not self.plan.x:
-            return Tracker(self.template.on(part))
-        self._usual = self._usual or Tracker(self.template.on(self.plan))
+            return Tracker(self.series.on(part))
+        self._usual = self._usual or Tracker(self.series.on(self.plan))
         return self._usual
 
     def track(self, rows: Tensor, settle: bool = True) -> Iterator[tuple[Tensor, Tracked]]:
@@ -97,41 +101,45 @@ class _Trackers:
                     yield own[chunk.index.cpu()], self.of(part).track(chunk, settle)
 
 
-def _search(plan: Plan, rows: Tensor, earlier: Template | None = None) -> Template | None:
+def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> SeriesModel | None:
     part = stacking.view(plan, rows)
     chunk = _usable(part)[0]
     if len(chunk) == 0:
         return None
     search = Discovery(part, chunk)
     search.begin(
-        find_seeds(part, chunk) if earlier is None else [(earlier.anatomy.count, earlier.values.clone())]
+        find_seeds(part, chunk)
+        if earlier is None
+        else [(earlier.parameter_map.count, earlier.values.clone())]
     )
     best = search.run()
-    anatomy, found = best.anatomy, best.summary()
+    parameter_map, found = best.parameter_map, best.summary()
     order = torch.arange(len(found.values), device=plan.device)
-    if plan.layout.names is None and anatomy.model.shapes:
-        lines = order[: anatomy.n_peak_parameters].view(-1, plan.lines.per_line)
+    if plan.layout.names is None and parameter_map.model.shapes:
+        lines = order[: parameter_map.n_peak_parameters].view(-1, plan.lines.line_size)
         places = found.values[lines[:, POSITION]] * plan.data.frame.scale
-        order = torch.cat([lines[places.argsort(stable=True)].flatten(), order[anatomy.n_peak_parameters :]])
-    return Template(
-        anatomy,
+        order = torch.cat(
+            [lines[places.argsort(stable=True)].flatten(), order[parameter_map.n_peak_parameters :]]
+        )
+    return SeriesModel(
+        parameter_map,
         found.values[order],
         found.covariance[order][:, order],
         found.spread[order],
         found.shift_spread,
         best.parameters[:, order],
-        torch.zeros_like(anatomy.positions),
+        torch.zeros_like(parameter_map.positions),
         False,
-        plan.count is None and anatomy.count >= search.most,
+        plan.count is None and parameter_map.count >= search.most,
     )
 
 
-def _missed(template: Template, plan: Plan, rows: Tensor) -> Tensor:
+def _missed(series: SeriesModel, plan: Plan, rows: Tensor) -> Tensor:
     """Those of `rows` whose residual has a far larger bump than is usual in the series."""
     numbers, sizes = [], []
-    for own, tracked in _Trackers(template, plan).track(rows, settle=False):
-        chunk = tracked.board.chunk
-        residual = chunk.y - tracked.family.anatomy.model(chunk.x, tracked.parameters.to(chunk.y))
+    for own, tracked in _Trackers(series, plan).track(rows, settle=False):
+        chunk = tracked.candidates.chunk
+        residual = chunk.y - tracked.family.parameter_map.model(chunk.x, tracked.parameters.to(chunk.y))
         residual = residual if chunk.noise.weight is None else residual * chunk.noise.weight
         bumps = avg_pool1d(residual[:, None], min(8, len(chunk.x)), 1)[:, 0].abs().amax(-1)
         numbers.append(own)
@@ -147,42 +155,48 @@ def _find(plan: Plan) -> Components:
     names, rows = shared_names(plan), _worth_fitting(plan)
     size = min(max(_SAMPLE_POINTS // len(plan.x), _FEWEST_SAMPLED), _MOST_SAMPLED)
     sample = _spaced(rows, size)
-    template = _search(plan, sample) if len(rows) else None
-    if template is None:
+    series = _search(plan, sample) if len(rows) else None
+    if series is None:
         raise _NothingToFit("No spectrum of the series can be fitted: all are empty or flat.")
     if len(sample) < len(rows):
-        missed = _missed(template, plan, _spaced(rows, _PROBE_POINTS // len(plan.x)))
+        missed = _missed(series, plan, _spaced(rows, _PROBE_POINTS // len(plan.x)))
         if not bool(torch.isin(missed, sample).all()):
-            template = _search(plan, torch.cat([sample, missed]).unique(), template) or template
-    template = template.sharing(names)
-    if bool(template.shared.any()) or template.splitting:
+            series = _search(plan, torch.cat([sample, missed]).unique(), series) or series
+    series = series.sharing(names)
+    if bool(series.shared.any()) or series.splitting:
         near = _spaced(rows, max(_JOINT_POINTS // len(plan.x), len(sample)))
 
-        def solve(start: Template, some: Tensor) -> Template:
+        def solve(start: SeriesModel, some: Tensor) -> SeriesModel:
             return sharing.solve(
                 start, lambda now: (t for _, t in _Trackers(now, plan).track(some)), some is near
             )
 
-        found = solve(template, near)
-        template = (
-            found if len(near) == len(rows) else solve(replace(found, covariance=template.covariance), rows)
+        found = solve(series, near)
+        series = (
+            found if len(near) == len(rows) else solve(replace(found, covariance=series.covariance), rows)
         )
-    return template.to_components()
+    return series.to_components()
 
 
 class _NothingToFit(InputError):
     pass
 
 
-def find_components(x: Any, y: Any = None, **keywords: Any) -> Components:
+def find_components(x: Any, y: Any = None, **keywords: Unpack[FitKeywords]) -> Components:
     """The components of a series, for `ts.fit(some_spectra, series=components, **keywords)`.
 
     It takes what `ts.fit` takes. The values that `shared` names are solved over all these spectra.
+
+    Returns:
+        The `Components`, which can be stored as JSON.
+
+    >>> x = np.linspace(280, 290, 101)
+    >>> y = np.random.default_rng(0).poisson(100 + 900 * np.exp(-((x - 285) ** 2)), (6, 101))
+    >>> find_components(x, y).n_peaks
+    1
     """
-    for name in keywords:
-        check_choice("keyword", name, (field.name for field in fields(Settings)))
     with torch.no_grad():
-        return _find(_make_plan(x, y, replace(Settings(**keywords), series=True)))
+        return _find(Plan.of(as_one_series(x, y), y, {**keywords, "series": True}))
 
 
 def _fit_part(trackers: _Trackers | None, part: Plan, wants_gradient: bool) -> Fields:
@@ -193,20 +207,20 @@ def _fit_part(trackers: _Trackers | None, part: Plan, wants_gradient: bool) -> F
         data = part.raw(slice(None)).double()[chunk.index] if wants_gradient else None
     tracker = trackers.of(part)
     tracked = tracker.track(chunk)
-    found = report(tracker.template, tracked, data)
+    found = report(tracker.series, tracked, data)
     with torch.set_grad_enabled(wants_gradient):
-        return pipeline.assemble(part, status, [(tracked.board.rows, found)])
+        return pipeline.assemble(part, status, [(tracked.candidates.rows, found)])
 
 
-def fit_series(x: Any, y: Any, settings: Settings) -> tuple[Plan, Fields]:
+def fit_series(plan: Plan) -> tuple[Plan, Fields]:
     """The fields of every spectrum, and a plan whose metadata holds the components."""
-    plan = _make_plan(x, y, settings)
+    _check_series(plan.settings)
     wants_gradient = torch.is_grad_enabled() and plan.data.y.requires_grad
     components = plan.settings.series
     with torch.no_grad():
         try:
             components = components if isinstance(components, Components) else _find(plan)
-            trackers = _Trackers(Template.from_components(plan, components), plan)
+            trackers = _Trackers(SeriesModel.from_components(plan, components), plan)
         except _NothingToFit:
             components, trackers = None, None
     chunks = []

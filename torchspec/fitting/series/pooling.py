@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.noise import whiten
-from torchspec.fitting.series.anatomy import Anatomy, Mapped, noise_variance
-from torchspec.fitting.solver import Problems
+from torchspec.backends.problems import Problems
+from torchspec.fitting.series.parameters import Mapped, ParameterMap, noise_variance
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import whiten
+from torchspec.model.description import EXTRA
 from torchspec.optim import shared
 
 _RIDGE = 1e-6
@@ -40,18 +41,20 @@ class Summary:
 class Pool:
     """From `start` (B, P). The unknowns are a row's parameters and shift, then the series' values."""
 
-    def __init__(self, anatomy: Anatomy, chunk: Chunk, start: Tensor) -> None:
-        self.anatomy, self.chunk, self.size = anatomy, chunk, start.shape[1]
-        lower, upper = anatomy.bounds(chunk)
+    def __init__(self, parameter_map: ParameterMap, chunk: Chunk, start: Tensor) -> None:
+        self.parameter_map, self.chunk, self.size = parameter_map, chunk, start.shape[1]
+        lower, upper = parameter_map.bounds(chunk)
         start, size = start.double().clamp(lower, upper), self.size
         free = (lower < upper).any(0)
-        moving = anatomy.positions & free
+        moving = parameter_map.positions & free
         self.free = torch.cat([free, moving.any()[None]])
         open_ended = torch.where(torch.cat([self.free[-1:], free]), math.inf, 0.0).expand(len(chunk), -1)
         self.bounds = torch.cat([lower, -open_ended], -1), torch.cat([upper, open_ended], -1)
 
         identity = torch.eye(2 * size + 1, dtype=torch.float64, device=start.device)
-        self.problem = Mapped(Problems(anatomy.model, chunk.x, chunk.y, chunk.noise.taps), identity[:size])
+        self.problem = Mapped(
+            Problems(parameter_map.model, chunk.x, chunk.y, chunk.noise.taps), identity[:size]
+        )
         # The deviations and the shift are `self.deviations` times the unknowns.
         self.deviations = identity[: size + 1].clone()
         self.deviations[:size] -= identity[size + 1 :] + moving[:, None] * identity[size]
@@ -84,11 +87,11 @@ class Pool:
         precision = (self.state.normal.diagonal(dim1=1, dim2=2)[:, : self.size] * self.weight[:, None]).mean(
             0
         )
-        widths = self.anatomy.widths(self.parameters.mean(0))
-        loosest = torch.where(self.anatomy.slots > 2, 0.1, 0.1 * widths).square()
+        widths = self.parameter_map.widths(self.parameters.mean(0))
+        loosest = torch.where(self.parameter_map.slots >= EXTRA, 0.1, 0.1 * widths).square()
         variance = 1 / precision.clamp(min=1e-30)
-        variance = torch.where(self.anatomy.of_shape, torch.minimum(variance, loosest), variance)
-        return torch.cat([variance, variance.masked_fill(~self.anatomy.positions, 1.0).amin()[None]])
+        variance = torch.where(self.parameter_map.of_shape, torch.minimum(variance, loosest), variance)
+        return torch.cat([variance, variance.masked_fill(~self.parameter_map.positions, 1.0).amin()[None]])
 
     def _penalty(self) -> Tensor:
         return self.deviations.T @ (self.deviations * (self.free / self.variance)[:, None])
@@ -103,11 +106,11 @@ class Pool:
 
         Those errors are the same in every spectrum, so a long series would take them for components.
         """
-        anatomy, chunk = self.anatomy, self.chunk
-        if anatomy.plan.count is not None or anatomy.count < 2:
+        parameter_map, chunk = self.parameter_map, self.chunk
+        if parameter_map.plan.count is not None or parameter_map.count < 2:
             return 0.0
-        peaks = anatomy.model.components(chunk.x, self.parameters.to(chunk.y))
-        lines = peaks.unflatten(1, (anatomy.count, -1)).sum(2)
+        peaks = parameter_map.model.components(chunk.x, self.parameters.to(chunk.y))
+        lines = peaks.unflatten(1, (parameter_map.count, -1)).sum(2)
         errors = _SHAPE_ERROR * (lines.sum(1, keepdim=True) - lines)
         errors = errors * lines / lines.amax(-1, keepdim=True).clamp(min=1e-20)
         errors = whiten(errors, None if chunk.noise.taps is None else chunk.noise.taps[:, None])
@@ -127,9 +130,11 @@ class Pool:
         deviance = chunk.deviance(torch.arange(len(chunk), device=deviations.device), self.state.cost).sum()
         prior = (deviations.square() / self.variance + self.variance.log())[:, self.free].sum()
         volume = 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
-        each = math.log(float(chunk.n.sum())) if self.anatomy.plan.settings.criterion == "bic" else 4.0
-        grounds = self.anatomy.plan.family.grounds
-        count = self.free[:-1].sum() + grounds.extra_parameters(torch.tensor(self.anatomy.variant))
+        each = math.log(float(chunk.n.sum())) if self.parameter_map.plan.settings.criterion == "bic" else 4.0
+        backgrounds = self.parameter_map.plan.family.backgrounds
+        count = self.free[:-1].sum() + backgrounds.extra_parameters(
+            torch.tensor(self.parameter_map.background_kind)
+        )
         score = float(deviance + prior + volume + each * count) + self._overlap_charge()
         if bool(failed.any()) or not math.isfinite(score):
             self.score, self.settled = math.inf, True
@@ -139,7 +144,7 @@ class Pool:
         if self.state.accepted:
             # Where a line is not seen, its place and shape follow the noise, and say nothing of their spread.
             precision = self.state.normal[:, : self.size, : self.size] * self.weight[:, None, None]
-            seen = self.anatomy.visible(self.parameters, precision) | ~self.anatomy.of_shape
+            seen = self.parameter_map.visible(self.parameters, precision) | ~self.parameter_map.of_shape
             seen = pad(seen, (0, 1), value=True)
             determined = ((1 - doubt / self.variance) * seen).clamp(min=1e-9).sum(0)
             own_mean = (deviations * seen).sum(0) / seen.sum(0).clamp(min=1) * ~seen.all(0)
@@ -158,17 +163,17 @@ class Pool:
         return self
 
     def summary(self) -> Summary:
-        free, anatomy = self.free[:-1], self.anatomy
+        free, parameter_map = self.free[:-1], self.parameter_map
         precision = self._posterior_precision()
         reduced, response = shared.eliminate(
             precision, self.state.gradient, self.free.expand(len(self.chunk), -1)
         )
         # A line that is nowhere present is known no better than to its own size.
-        size = torch.where(anatomy.slots > 2, 0.5, anatomy.widths(self.values))
-        vague = torch.where(anatomy.of_shape, size.pow(-2), 1e-12 * reduced.normal.diagonal())
+        size = torch.where(parameter_map.slots >= EXTRA, 0.5, parameter_map.widths(self.values))
+        vague = torch.where(parameter_map.of_shape, size.pow(-2), 1e-12 * reduced.normal.diagonal())
         covariance = torch.linalg.inv_ex(shared.restrict(reduced.normal + torch.diag(vague), free))[0]
         # Positions are meant at the sample's mean shift, which takes the shifts' scatter out of their errors.
-        moving = (anatomy.positions & free).double()
+        moving = (parameter_map.positions & free).double()
         centring = torch.eye(self.size).to(moving) - moving[:, None] * response[:, -1, :-1].mean(0)
         covariance = centring @ covariance @ centring.T
         spread = self.variance.sqrt() * self.free

@@ -7,78 +7,82 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting import uncertainty
-from torchspec.fitting.fields import Fields
+from torchspec.fitting.errors import covariance
 from torchspec.fitting.finish import finish
 from torchspec.fitting.peak_fields import peak_fields
-from torchspec.fitting.series.anatomy import WIDTH, Held, noise_variance
-from torchspec.fitting.series.template import Template
+from torchspec.fitting.series.parameters import PinnedFamily, noise_variance
+from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.fitting.series.tracking import Tracked
-from torchspec.fitting.status import Status
+from torchspec.model.description import EXTRA, WIDTH
 from torchspec.optim.problem import Limits
+from torchspec.results.fields import Fields
+from torchspec.results.status import Status, status_fields
 
 # A component is present where its height exceeds this many standard errors.
 _PRESENT = 3.0
 
 
-def _covariance(template: Template, tracked: Tracked, parameters: Tensor, at_bound: Tensor) -> Tensor:
+def _covariance(series: SeriesModel, tracked: Tracked, parameters: Tensor, at_bound: Tensor) -> Tensor:
     """Of all the model's free parameters: the spectrum's own noise, and the doubt in the series' values."""
-    anatomy, chunk, matrix = template.anatomy, tracked.board.chunk, tracked.family.matrix
-    at = Held(anatomy).solve(chunk, tracked.board.rows, parameters, (parameters, parameters), Limits(0))
+    parameter_map, chunk, matrix = series.parameter_map, tracked.candidates.chunk, tracked.family.matrix
+    at = PinnedFamily(parameter_map).solve(
+        chunk, tracked.candidates.rows, parameters, (parameters, parameters), Limits(0)
+    )
     normal, (lower, upper) = at.normal.double(), tracked.family.tie_bounds(tracked.bounds)
     free = lower < upper
     variance = noise_variance(chunk, at.cost, free.sum(-1))
     # An amplitude that ends at zero stays free here: it could as well have come out a little above.
     prior = (
-        torch.where(at_bound & (anatomy.slots > 2), 12 / (upper - lower).square(), 0.0) * variance[:, None]
+        torch.where(at_bound & (parameter_map.slots >= EXTRA), 12 / (upper - lower).square(), 0.0)
+        * variance[:, None]
     )
     own = matrix.T @ normal @ matrix
     own = own + torch.diag_embed(1e-7 * own.diagonal(dim1=1, dim2=2) * (chunk.y.dtype == torch.float32))
-    inverse = matrix @ uncertainty.invert(own, free, prior)[0] @ matrix.T
+    inverse = matrix @ covariance.invert(own, free, prior)[0] @ matrix.T
     # How every parameter follows an error in those that were held.
     response = torch.eye(len(matrix)).to(matrix) - inverse @ normal
-    shape, shifting = anatomy.of_shape.double(), template.shifting.double()
-    doubt = (template.covariance + torch.diag(template.spread.square())) * shape * shape[:, None]
+    shape, shifting = parameter_map.of_shape.double(), series.shifting.double()
+    doubt = (series.covariance + torch.diag(series.spread.square())) * shape * shape[:, None]
     doubt = doubt + tracked.shift_variance[:, None, None] * shifting * shifting[:, None]
     pinned = (free.double() @ matrix.T == 0) | tracked.family.followers | (matrix.sum(0) > 1)
     response = response * pinned[:, None]
     return inverse * variance[:, None, None] + response @ doubt @ response.mT
 
 
-def _crossing(template: Template, parameters: Tensor, held: Tensor) -> Tensor:
+def _crossing(series: SeriesModel, parameters: Tensor, held: Tensor) -> Tensor:
     """Where two lines that pass each other in the series are too near to tell which is which."""
-    anatomy, examples = template.anatomy, template.examples
-    widths, passes = anatomy.widths(template.values), (examples[:, :, None] < examples[:, None]).any(0)
-    pairs = passes & passes.T & template.movers[:, None] & anatomy.positions
+    parameter_map, examples = series.parameter_map, series.examples
+    widths, passes = parameter_map.widths(series.values), (examples[:, :, None] < examples[:, None]).any(0)
+    pairs = passes & passes.T & series.movers[:, None] & parameter_map.positions
     mover, other = pairs.nonzero().unbind(-1)
     near = (parameters[:, mover] - parameters[:, other]).abs() < torch.minimum(widths[mover], widths[other])
     return (near & ~held[:, mover]).any(-1)
 
 
-def report(template: Template, tracked: Tracked, differentiable: Tensor | None) -> Fields:
+def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None) -> Fields:
     """`differentiable` is the chunk's spectra in the caller's units, if they require grad."""
-    anatomy, board = template.anatomy, tracked.board
-    plan, model, chunk, count = anatomy.plan, anatomy.model, board.chunk, anatomy.count
+    parameter_map, candidates = series.parameter_map, tracked.candidates
+    plan, model, chunk, count = parameter_map.plan, parameter_map.model, candidates.chunk, parameter_map.count
     parameters, free = tracked.parameters, tracked.bounds[0] < tracked.bounds[1]
-    own = board.entries[count].parameters
+    own = candidates.entries[count].parameters
     lower, upper = (bound.to(own) for bound in tracked.family.tie_bounds(tracked.bounds))
     at_bound = (((own <= lower) | (own >= upper)).double() @ tracked.family.matrix.T > 0) & free
-    at_bound &= ~(anatomy.amplitudes & (parameters <= 0))
-    errors = uncertainty.propagate(
-        model, plan.x, parameters, _covariance(template, tracked, parameters, at_bound)
+    at_bound &= ~(parameter_map.amplitudes & (parameters <= 0))
+    errors = covariance.propagate(
+        model, plan.x, parameters, _covariance(series, tracked, parameters, at_bound)
     )
-    lower, upper = anatomy.bounds(chunk)
-    at_bound |= template.shared & ((template.values <= lower + 1e-9) | (template.values >= upper - 1e-9))
-    stuck = at_bound & (anatomy.slots >= 0) & (anatomy.slots < 3)
-    bounded, no_error = (uncertainty.spread_flags(model, flags) for flags in (at_bound, tracked.held | stuck))
+    lower, upper = parameter_map.bounds(chunk)
+    at_bound |= series.shared & ((series.values <= lower + 1e-9) | (series.values >= upper - 1e-9))
+    stuck = at_bound & (parameter_map.slots >= 0) & (parameter_map.slots < EXTRA)
+    bounded, no_error = (covariance.spread_flags(model, flags) for flags in (at_bound, tracked.held | stuck))
     honest = peak_fields(
         model, plan.x, parameters, errors, bounded, no_error, plan.layout.frame, chunk.scale, chunk.offset
     )
 
-    board.solver = plan.solver
+    candidates.solver = plan.solver
     # With names in the layout, each spectrum's peaks stay in the model's order.
     unsorted = plan.layout if plan.layout.names else replace(plan.layout, names=())
-    fields, faults = finish(board, count, board.rows, plan.limits, unsorted, differentiable)
+    fields, faults = finish(candidates, count, candidates.rows, plan.limits, unsorted, differentiable)
     fields |= {
         name: values for name, values in honest.items() if name.endswith(("_std", "_covariance", "_bits"))
     }
@@ -92,16 +96,13 @@ def report(template: Template, tracked: Tracked, differentiable: Tensor | None) 
     unknown = (fields["position_std"] > fwhm) | (
         fields["height_std"] > (chunk.scale * chunk.span)[:, None] / 2
     )
-    usual = anatomy.peaks(template.values)[:, WIDTH] * abs(frame.scale)
+    usual = parameter_map.peaks(series.values)[:, WIDTH] * abs(frame.scale)
     unknown |= present & (fields["fwhm_std"] > torch.maximum(usual, fwhm / 4) / 2)
     faults |= {
         Status.SPIKES_MASKED: chunk.spiked,
-        Status.PEAK_LIMIT: torch.full_like(chunk.spiked, template.at_limit),
+        Status.PEAK_LIMIT: torch.full_like(chunk.spiked, series.at_limit),
         Status.AT_BOUND: stuck.any(-1),
-        Status.UNDETERMINED: unknown.any(-1) | _crossing(template, parameters, tracked.held),
+        Status.UNDETERMINED: unknown.any(-1) | _crossing(series, parameters, tracked.held),
         Status.CUT_BY_WINDOW: (cut & present).any(-1),
     }
-    status = torch.zeros_like(board.rows)
-    for fault in sorted(faults, reverse=True):
-        status.masked_fill_(faults[fault], fault)
-    return fields | {"status": status}
+    return fields | status_fields(faults)

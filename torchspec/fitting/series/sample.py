@@ -7,14 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.noise import Noise
-from torchspec.fitting.pipeline import fill_board
+from torchspec.fitting.pipeline import find_candidates
 from torchspec.fitting.plan import Plan
-from torchspec.fitting.search import RANKING
+from torchspec.fitting.search.noise_rounds import settle_noise
+from torchspec.fitting.search.thresholds import RANKING
 from torchspec.fitting.series import scans, stacking
-from torchspec.fitting.series.anatomy import Anatomy, Held, pin
-from torchspec.fitting.settling import settle_noise
+from torchspec.fitting.series.parameters import ParameterMap, PinnedFamily, pin
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import Noise
 
 
 def _on_own_grids(plan: Plan, chunk: Chunk) -> Iterator[tuple[Tensor, Plan, Chunk]]:
@@ -39,27 +39,27 @@ def find_seeds(plan: Plan, chunk: Chunk) -> Iterator[tuple[int, Tensor]]:
         jobs = [(plan, few), _mean(plan, chunk)] if len(chunk) > 1 else [(plan, few)]
     for part, some in jobs:
         if not bool(some.flat.any()):
-            board = fill_board(part, some)[0]
-            for count, winners in board.winners(board.rows):
+            candidates = find_candidates(part, some)[0]
+            for count, winners in candidates.winners(candidates.rows):
                 for row in winners.tolist():
-                    yield count, board.entry(count).parameters[row].double().clone()
+                    yield count, candidates.entry(count).parameters[row].double().clone()
 
 
-def _settle(anatomy: Anatomy, chunk: Chunk, parameters: Tensor) -> None:
-    bounds = pin(anatomy.bounds(chunk), anatomy.of_shape, parameters)
-    board = Held(anatomy).board(chunk, parameters, bounds, RANKING)
-    settle_noise(board, anatomy.plan.noise, RANKING, lambda: None)
+def _settle(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> None:
+    bounds = pin(parameter_map.bounds(chunk), parameter_map.of_shape, parameters)
+    candidates = PinnedFamily(parameter_map).candidates(chunk, parameters, bounds, RANKING)
+    settle_noise(candidates, parameter_map.plan.noise, RANKING, lambda: None)
 
 
 def _as_white(noise: Noise, weight: Tensor) -> Noise:
     return replace(noise, weight=weight, taps=weight[:, None], reflection=torch.zeros_like(noise.reflection))
 
 
-def estimate_noise(anatomy: Anatomy, chunk: Chunk, parameters: Tensor) -> None:
+def estimate_noise(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> None:
     """Gives `chunk` the noise that it shows about the lines of `parameters` (B, P)."""
-    plan = anatomy.plan
+    plan = parameter_map.plan
     if chunk.valid is None or not plan.data.metadata.get(stacking.INTERLEAVED):
-        _settle(anatomy, chunk, parameters)
+        _settle(parameter_map, chunk, parameters)
         # One detector took them all. Correlation in only a few is a line that the components lack.
         rows = chunk.noise.reflection.any(-1).nonzero()[:, 0]
         odd = chunk.noise.select(rows)
@@ -68,7 +68,9 @@ def estimate_noise(anatomy: Anatomy, chunk: Chunk, parameters: Tensor) -> None:
         return
     # The estimate compares neighbouring points, which only a spectrum's own grid has.
     for rows, part, some in _on_own_grids(plan, chunk):
-        _settle(Anatomy(part, anatomy.count, anatomy.variant), some, parameters[rows])
+        _settle(
+            ParameterMap(part, parameter_map.count, parameter_map.background_kind), some, parameters[rows]
+        )
         if some.noise.weight is not None:
             nearest = torch.searchsorted(part.x, plan.x).clamp(max=len(part.x) - 1)
             weight = some.noise.weight[:, nearest] * chunk.valid[rows]

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchspec.fitting.chunk import Chunk
-from torchspec.fitting.series.anatomy import AMPLITUDE, POSITION, WIDTH, Anatomy
+from torchspec.fitting.series.parameters import ParameterMap
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.nn.backgrounds import legendre
 
 _MOST_PLACES = 240
@@ -29,9 +30,9 @@ def detrended(x: Tensor, values: Tensor) -> Tensor:
     return values - values @ basis @ basis.T
 
 
-def displacements(anatomy: Anatomy, values: Tensor) -> Tensor:
+def displacements(parameter_map: ParameterMap, values: Tensor) -> Tensor:
     """Shifts, with zero among them, that take the strongest line of `values` (P,) all along the window."""
-    peaks = anatomy.peaks(values)
+    peaks = parameter_map.peaks(values)
     centre = float(peaks[peaks[:, AMPLITUDE].argmax(), POSITION])
     step = max(float(peaks[:, WIDTH].min()) / 4, 2 / _MOST_PLACES)
     first, last = min(math.ceil((-1 - centre) / step), 0), max(math.floor((1 - centre) / step), 0)
@@ -61,20 +62,20 @@ def _steadiest_path(cost: Tensor, moves: Tensor) -> Tensor:
     return torch.stack(path[::-1])
 
 
-def align(anatomy: Anatomy, chunk: Chunk, values: Tensor) -> Tensor:
+def align(parameter_map: ParameterMap, chunk: Chunk, values: Tensor) -> Tensor:
     """Starts (B, P) with the lines of `values` (P,) shifted together to suit each spectrum.
 
     Where a line is missing, the other could be either. The neighbours in the series then decide.
     """
-    x, start = anatomy.plan.x, values.repeat(len(chunk), 1)
-    start[:, anatomy.n_peak_parameters :] = anatomy.plan.family.first_coefficients(chunk)
-    if not anatomy.model.shapes:
+    x, start = parameter_map.plan.x, values.repeat(len(chunk), 1)
+    start[:, parameter_map.n_peak_parameters :] = parameter_map.plan.family.first_coefficients(chunk)
+    if not parameter_map.model.shapes:
         return start
-    lower, upper = (bound[0] for bound in anatomy.bounds(chunk))
-    shifts = displacements(anatomy, values)
-    placed = (values + shifts[:, None] * anatomy.positions).clamp(lower, upper)
-    peaks = anatomy.model.components(x, placed.masked_fill(anatomy.amplitudes, 1.0))
-    owner = anatomy.sources[:, AMPLITUDE] == anatomy.amplitudes.nonzero()
+    lower, upper = (bound[0] for bound in parameter_map.bounds(chunk))
+    shifts = displacements(parameter_map, values)
+    placed = (values + shifts[:, None] * parameter_map.positions).clamp(lower, upper)
+    peaks = parameter_map.model.components(x, placed.masked_fill(parameter_map.amplitudes, 1.0))
+    owner = parameter_map.sources[:, AMPLITUDE] == parameter_map.amplitudes.nonzero()
     profiles, y = detrended(x, owner.to(peaks) @ peaks), detrended(x, filled(chunk.y, chunk.valid))
     gram = profiles @ profiles.mT
     # The ridge keeps a line that has left the window from growing without limit.
@@ -84,23 +85,25 @@ def align(anatomy: Anatomy, chunk: Chunk, values: Tensor) -> Tensor:
     explained = (amplitudes * (2 * products - torch.einsum("bsa,sac->bsc", amplitudes, gram))).sum(-1)
     left = y.square().sum(-1, keepdim=True) - explained
     # Misfit counts as noise, and is correlated over about a line's width.
-    least, width = left.amin(-1, keepdim=True).clamp(min=1e-30), anatomy.peaks(values)[:, WIDTH].min()
+    least, width = left.amin(-1, keepdim=True).clamp(min=1e-30), parameter_map.peaks(values)[:, WIDTH].min()
     noise = torch.maximum(least / len(x), 1e-3 * explained.amax(-1, keepdim=True))
     cost = (left - least) / noise + 0.1 * (shifts / width).abs().clamp(max=10) / len(chunk)
     path = _steadiest_path(cost, _JUMP * ((shifts - shifts[:, None]).abs() / width).clamp(max=2))
-    start[:, anatomy.positions] = placed[path][:, anatomy.positions]
-    start[:, anatomy.amplitudes] = amplitudes[torch.arange(len(chunk), device=path.device), path]
+    start[:, parameter_map.positions] = placed[path][:, parameter_map.positions]
+    start[:, parameter_map.amplitudes] = amplitudes[torch.arange(len(chunk), device=path.device), path]
     return start
 
 
-def relocate(anatomy: Anatomy, chunk: Chunk, parameters: Tensor, values: Tensor, index: int) -> Tensor:
+def relocate(
+    parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor, values: Tensor, index: int
+) -> Tensor:
     """`parameters` (B, P) with the line whose position is number `index` put where it explains most."""
-    x, model, own = anatomy.plan.x, anatomy.model, anatomy.sources[:, POSITION] == index
-    amplitude = int(anatomy.sources[own][0, AMPLITUDE])
-    step = max(float(anatomy.widths(values)[index]) / 4, 2 / _MOST_PLACES)
-    lower, upper = (float(bound[0, index]) for bound in anatomy.bounds(chunk))
+    x, model, own = parameter_map.plan.x, parameter_map.model, parameter_map.sources[:, POSITION] == index
+    amplitude = int(parameter_map.sources[own][0, AMPLITUDE])
+    step = max(float(parameter_map.widths(values)[index]) / 4, 2 / _MOST_PLACES)
+    lower, upper = (float(bound[0, index]) for bound in parameter_map.bounds(chunk))
     places = torch.arange(-1, 1, step).to(values).clamp(lower, upper)
-    placed = values.masked_fill(anatomy.amplitudes, 1.0).repeat(len(places), 1)
+    placed = values.masked_fill(parameter_map.amplitudes, 1.0).repeat(len(places), 1)
     placed[:, index] = places
     profiles = detrended(x, model.components(x, placed)[:, own].sum(1))
     working = parameters.to(chunk.y)

@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchspec.fitting.series.anatomy import AMPLITUDE, Bounds, Mapped, noise_variance
-from torchspec.fitting.series.template import Template
+from torchspec.backends.problems import Bounds, Problems
+from torchspec.fitting.series.parameters import Mapped, noise_variance
+from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.fitting.series.tracking import Tracked
-from torchspec.fitting.solver import Problems
+from torchspec.model.description import AMPLITUDE, EXTRA
 from torchspec.optim import shared
 from torchspec.optim.problem import Limits
 
@@ -36,29 +37,29 @@ class _Joined:
 
 
 class _Joint:
-    def __init__(self, template: Template) -> None:
-        self.template, family = template, template.held()
-        self.size, self.unknown = len(template.values), template.shared | family.followers
+    def __init__(self, series: SeriesModel) -> None:
+        self.series, family = series, series.held()
+        self.size, self.unknown = len(series.values), series.shared | family.followers
         # From the offsets to the model's parameters. A follower's offset is its distance from the leader.
         self.spreading = family.matrix + torch.diag(family.followers.double())
         self.matrix = torch.cat([family.matrix, self.spreading], 1)
-        self.offsets = template.values * template.shared + family.distance
+        self.offsets = series.values * series.shared + family.distance
 
     def block(self, tracked: Tracked) -> tuple[Mapped, Tensor, Tensor, Tensor]:
         """A chunk's problem, and its start, lower and upper bounds."""
-        chunk, anatomy = tracked.board.chunk, tracked.family.anatomy
+        chunk, parameter_map = tracked.candidates.chunk, tracked.family.parameter_map
         own = (tracked.parameters, *tracked.family.tie_bounds(tracked.bounds))
-        common = (self.offsets.expand(len(chunk), -1), *self.limits(anatomy.bounds(chunk)))
+        common = (self.offsets.expand(len(chunk), -1), *self.limits(parameter_map.bounds(chunk)))
         start, lower, upper = (torch.cat([a * 1.0, b], -1) for a, b in zip(own, common, strict=True))
         for values in (start, lower, upper):
             values[:, : self.size].masked_fill_(self.unknown, 0.0)
-        problems = Problems(anatomy.model, chunk.x, chunk.y, chunk.noise.taps)
+        problems = Problems(parameter_map.model, chunk.x, chunk.y, chunk.noise.taps)
         return Mapped(problems, self.matrix), start, lower, upper
 
     def limits(self, natural: Bounds) -> Bounds:
         open_ended = torch.where(self.unknown, math.inf, 0.0)
         lower, upper = natural
-        return lower.where(self.template.shared, -open_ended), upper.where(self.template.shared, open_ended)
+        return lower.where(self.series.shared, -open_ended), upper.where(self.series.shared, open_ended)
 
     def reduce(
         self, state: shared.State, lower: Tensor, upper: Tensor, weight: Tensor, pressed: bool
@@ -83,36 +84,36 @@ class _Joint:
 
         Fitted amplitudes include noise, which adds to the curvature but tells nothing of a line's shape.
         """
-        anatomy, (total, noise) = self.template.anatomy, strength
+        parameter_map, (total, noise) = self.series.parameter_map, strength
         factor = torch.where(total > 0, total / (total - noise).clamp(min=total / 4), 1.0)
-        factor = factor[anatomy.sources[anatomy.homes, AMPLITUDE]]
+        factor = factor[parameter_map.sources[parameter_map.owners, AMPLITUDE]]
         return (factor * (self.spreading > 0)).amax(-1)
 
-    def conclude(self, offsets: Tensor, normal: Tensor, strength: Tensor) -> Template:
-        """The template with these `offsets`, and the covariance that their reduced `normal` gives."""
-        template, anatomy, unknown = self.template, self.template.anatomy, self.unknown
-        values = torch.linalg.solve(self.spreading, template.values)
+    def conclude(self, offsets: Tensor, normal: Tensor, strength: Tensor) -> SeriesModel:
+        """The series with these `offsets`, and the covariance that their reduced `normal` gives."""
+        series, parameter_map, unknown = self.series, self.series.parameter_map, self.unknown
+        values = torch.linalg.solve(self.spreading, series.values)
         values = self.spreading @ torch.where(unknown, offsets, values)
         # A line that is nowhere present is known no better than to its own size.
-        vague = torch.where(anatomy.slots > 2, 1.0, anatomy.widths(values)).pow(-2) * 1e-2
+        vague = torch.where(parameter_map.slots >= EXTRA, 1.0, parameter_map.widths(values)).pow(-2) * 1e-2
         inverse = torch.linalg.inv_ex(shared.restrict(normal + torch.diag(vague), unknown))[0]
         inverse = inverse * unknown * unknown[:, None]
-        others = (anatomy.of_shape & ~unknown).double()
+        others = (parameter_map.of_shape & ~unknown).double()
         carried = (torch.diag(others) - inverse @ normal * others) @ torch.linalg.inv(self.spreading)
         widening = self._widening(strength)
-        covariance = inverse * widening * widening[:, None] + carried @ template.covariance @ carried.T
-        return replace(template, values=values, covariance=self.spreading @ covariance @ self.spreading.T)
+        covariance = inverse * widening * widening[:, None] + carried @ series.covariance @ carried.T
+        return replace(series, values=values, covariance=self.spreading @ covariance @ self.spreading.T)
 
 
 def _weight(parts: Sequence[Tracked], state: shared.State, lower: Tensor, upper: Tensor) -> Tensor:
-    sizes = [len(part.board.chunk) for part in parts]
+    sizes = [len(part.candidates.chunk) for part in parts]
     n_free = (lower < upper)[:, : lower.shape[1] // 2].sum(-1)
     each = zip(parts, state.cost.split(sizes), n_free.split(sizes), strict=True)
-    return 1 / torch.cat([noise_variance(part.board.chunk, cost, free) for part, cost, free in each])
+    return 1 / torch.cat([noise_variance(part.candidates.chunk, cost, free) for part, cost, free in each])
 
 
-def _solve_together(template: Template, parts: Sequence[Tracked]) -> Template:
-    joint = _Joint(template)
+def _solve_together(series: SeriesModel, parts: Sequence[Tracked]) -> SeriesModel:
+    joint = _Joint(series)
     problems, *columns = zip(*map(joint.block, parts), strict=True)
     problem, (start, lower, upper) = _Joined(problems), map(torch.cat, columns)
     state = shared.init(problem, start, (lower, upper))
@@ -125,15 +126,16 @@ def _solve_together(template: Template, parts: Sequence[Tracked]) -> Template:
     )
 
 
-def _step_through(template: Template, parts: Iterable[Tracked]) -> Template:
+def _step_through(series: SeriesModel, parts: Iterable[Tracked]) -> SeriesModel:
     """One Gauss–Newton step of the whole series, with one chunk in memory at a time."""
-    joint, size = _Joint(template), len(template.values)
-    normal, curvature = torch.zeros_like(template.covariance), torch.zeros_like(template.covariance)
-    gradient, strength = torch.zeros_like(template.values), template.values.new_zeros(2, size)
+    joint, size = _Joint(series), len(series.values)
+    normal, curvature = torch.zeros_like(series.covariance), torch.zeros_like(series.covariance)
+    gradient, strength = torch.zeros_like(series.values), series.values.new_zeros(2, size)
     for part in parts:
         problem, start, lower, upper = joint.block(part)
         pieces = [
-            replace(problem, problems=problem.problems.select(rows)) for rows in part.board.rows.split(128)
+            replace(problem, problems=problem.problems.select(rows))
+            for rows in part.candidates.rows.split(128)
         ]
         state = shared.init(_Joined(pieces), start, (lower, upper))
         weight = _weight([part], state, lower, upper)
@@ -147,21 +149,23 @@ def _step_through(template: Template, parts: Iterable[Tracked]) -> Template:
     return joint.conclude((at - step).clamp(low, high), curvature, strength)
 
 
-def solve(template: Template, track: Callable[[Template], Iterable[Tracked]], in_memory: bool) -> Template:
+def solve(
+    series: SeriesModel, track: Callable[[SeriesModel], Iterable[Tracked]], in_memory: bool
+) -> SeriesModel:
     """Alternates between the spectra's own fits, from `track`, and the joint one until they agree.
 
     A series that is not `in_memory` needs values that are near the optimum already.
     """
-    first = template
+    first = series
     for _ in range(_MOST_PASSES):
         new = (
-            _solve_together(template, list(track(template)))
+            _solve_together(series, list(track(series)))
             if in_memory
-            else _step_through(template, track(template))
+            else _step_through(series, track(series))
         )
         std = new.covariance.diagonal().clamp(min=1e-30).sqrt()
-        moved = float(((new.values - template.values).abs() / std).max())
-        template = replace(new, covariance=first.covariance)
+        moved = float(((new.values - series.values).abs() / std).max())
+        series = replace(new, covariance=first.covariance)
         # The next change would be smaller by a factor of some tens.
         if moved < (0.3 if in_memory else 3.0):
             break

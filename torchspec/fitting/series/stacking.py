@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchspec.errors import InputError
-from torchspec.fitting.family import OpenFamily
+from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.plan import Plan
-from torchspec.fitting.solver import Solver
 from torchspec.spectra import Spectra
 
 # Points nearer than this share of the finest step are one point, written with different rounding.
@@ -144,12 +143,12 @@ def view(plan: Plan, rows: Tensor) -> Plan:
     part.data = replace(part.data, x=data.x[kept], y=part.data.y[:, kept], order=torch.arange(len(kept)))
     part.std = None if part.std is None else part.std[:, kept]
     part.x = part.data.working_x.to(plan.device)
-    part.solver = Solver(part.x, plan.solver.fused, plan.solver.optimizer)
+    part.solver = plan.solver.on(part.x)
     lines = plan.lines
     pruning = replace(
         lines.pruning, step=step, min_fwhm=lines.pruning.min_fwhm if plan.settings.min_fwhm else step
     )
-    part.lines = OpenFamily(lines.grounds, lines.shape, pruning, lines.doublet)
+    part.lines = OpenFamily(lines.backgrounds, lines.shape, lines.frame, pruning, lines.doublet)
     part.family = part.fixed or part.lines
     return part
 

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchspec.fitting.board import Board
-from torchspec.fitting.chunk import Chunk
+from torchspec.backends.problems import Bounds
 from torchspec.fitting.pipeline import ESTIMATED_NOISES
-from torchspec.fitting.search import RANKING
-from torchspec.fitting.series import holding, scans
-from torchspec.fitting.series.anatomy import VISIBLE, Bounds, Held, noise_variance, pin
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.noise_rounds import settle_noise
+from torchspec.fitting.search.thresholds import RANKING
+from torchspec.fitting.series import scans, undetermined
 from torchspec.fitting.series.examples import Examples
-from torchspec.fitting.series.template import Template
-from torchspec.fitting.settling import settle_noise
+from torchspec.fitting.series.parameters import VISIBLE, PinnedFamily, noise_variance, pin
+from torchspec.fitting.series.series_model import SeriesModel
+from torchspec.likelihood.chunk import Chunk
 from torchspec.nn.backgrounds import Shirley
 from torchspec.optim.problem import Limits
 
@@ -25,28 +26,32 @@ _UNHEARD_OF = 15.0
 class Tracked:
     """Fits near their optimum, under their settled noise."""
 
-    family: Held
-    board: Board
+    family: PinnedFamily
+    candidates: Candidates
     bounds: Bounds
     held: Tensor  # (B, P): at the series' values, since the spectrum does not determine them
     shift_variance: Tensor  # (B,): of the common shift that held positions follow
 
     @property
     def parameters(self) -> Tensor:
-        return self.family.untie(self.board.entries[self.family.anatomy.count].parameters)
+        return self.family.untie(self.candidates.entries[self.family.parameter_map.count].parameters)
 
 
 class Tracker:
-    def __init__(self, template: Template) -> None:
-        self.template, self.anatomy = template, template.anatomy
-        self.examples, self.final, self.plain = Examples(template), template.held(), Held(template.anatomy)
-        self.shifting, self.movers = template.shifting, template.movers
+    def __init__(self, series: SeriesModel) -> None:
+        self.series, self.parameter_map = series, series.parameter_map
+        self.examples, self.final, self.plain = (
+            Examples(series),
+            series.held(),
+            PinnedFamily(series.parameter_map),
+        )
+        self.shifting, self.movers = series.shifting, series.movers
         self.steady = self.shifting & ~self.movers
-        self.rigid = Held(self.anatomy, self.steady, template.values)
-        self.widths = self.anatomy.widths(template.values)
+        self.rigid = PinnedFamily(self.parameter_map, self.steady, series.values)
+        self.widths = self.parameter_map.widths(series.values)
         # Lines of like width that keep their order in every example must keep it everywhere.
-        places, ratio = self.anatomy.positions, self.widths / self.widths[:, None]
-        below = (template.examples[:, :, None] < template.examples[:, None]).all(0)
+        places, ratio = self.parameter_map.positions, self.widths / self.widths[:, None]
+        below = (series.examples[:, :, None] < series.examples[:, None]).all(0)
         self.ordered = below & places & places[:, None] & (ratio < 2) & (ratio > 0.5)
 
     def _near(self, bounds: Bounds, start: Tensor, own: Tensor) -> Bounds:
@@ -62,11 +67,11 @@ class Tracker:
 
     def _place(self, chunk: Chunk, rows: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """The fit and its deviance with the shapes of `start`, and the steady lines moving as one."""
-        lower, upper = self.anatomy.bounds(chunk)
+        lower, upper = self.parameter_map.bounds(chunk)
         if self.rigid.leader is not None:
-            shift = (start - self.template.values)[:, self.steady].mean(-1, keepdim=True)
-            start = torch.where(self.steady, self.template.values + shift, start)
-        bounds = pin((lower[rows], upper[rows]), self.anatomy.of_shape & ~self.shifting, start)
+            shift = (start - self.series.values)[:, self.steady].mean(-1, keepdim=True)
+            start = torch.where(self.steady, self.series.values + shift, start)
+        bounds = pin((lower[rows], upper[rows]), self.parameter_map.of_shape & ~self.shifting, start)
         found = self.rigid.solve(chunk, rows, start, self._near(bounds, start, self.movers), RANKING)
         return found.parameters, chunk.deviance(rows, found.cost)
 
@@ -87,14 +92,14 @@ class Tracker:
         for start, more in shifted:
             consider(start, more > explained)
         for index in self.movers.nonzero()[:, 0].tolist():
-            start = scans.relocate(self.anatomy, chunk, best, self.template.values, index)
+            start = scans.relocate(self.parameter_map, chunk, best, self.series.values, index)
             kept = ~(self.ordered & (start[:, :, None] > start[:, None])).flatten(1).any(-1)
             consider(start, kept)
         return best
 
     def _redundancy(self, chunk: Chunk, rows: Tensor, parameters: Tensor) -> Tensor:
         """About how many neighbouring residuals say the same thing."""
-        residual = chunk.y[rows] - self.anatomy.model(chunk.x, parameters.to(chunk.y))
+        residual = chunk.y[rows] - self.parameter_map.model(chunk.x, parameters.to(chunk.y))
         residual = residual if chunk.valid is None else residual * chunk.valid[rows]
         correlation = (residual[:, 1:] * residual[:, :-1]).sum(-1) / residual.square().sum(-1)
         correlation = correlation.nan_to_num(0.0).clamp(0, 0.9).double()
@@ -102,55 +107,55 @@ class Tracker:
 
     def _common_shift(self, parameters: Tensor, precision: Tensor, visible: Tensor) -> tuple[Tensor, Tensor]:
         """Each spectrum's shift and its variance, from the lines that it shows and the series' spread."""
-        template, away = self.template, parameters - self.template.values
-        variance = template.spread.square() + 1 / precision.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
+        series, away = self.series, parameters - self.series.values
+        variance = series.spread.square() + 1 / precision.diagonal(dim1=1, dim2=2).clamp(min=1e-30)
         weights = (self.movers & visible) / variance
         if self.rigid.leader is not None:
             # Amplitudes hardly correlate with a shift of all lines, so its own curvature will do.
             steady = self.steady.double()
             curvature = (precision @ steady @ steady).clamp(min=1e-30)
-            seen = curvature * (holding.POSITION_ERROR * self.widths[self.steady].max()).square() > 1
+            seen = curvature * (undetermined.POSITION_ERROR * self.widths[self.steady].max()).square() > 1
             own = precision.diagonal(dim1=1, dim2=2) * steady
-            scatter = (own * template.spread).square().sum(-1) / own.sum(-1).square().clamp(min=1e-60)
+            scatter = (own * series.spread).square().sum(-1) / own.sum(-1).square().clamp(min=1e-60)
             weights[:, self.rigid.leader] = seen / (1 / curvature + scatter)
         total, moment = weights.sum(-1), (weights * away).sum(-1)
-        prior = max(template.shift_spread, 1e-9) ** 2
+        prior = max(series.shift_spread, 1e-9) ** 2
         surprise = (moment / total).square() > VISIBLE**2 * (prior + 1 / total)
         total = torch.where(surprise, total, total + 1 / prior)
         return moment / total, 1 / total
 
     def _release(self, chunk: Chunk, placed: Tensor) -> Tracked:
         """Frees what each spectrum determines, and holds the rest at the series' values."""
-        anatomy, template = self.anatomy, self.template
-        rows, bounds = torch.arange(len(chunk), device=placed.device), anatomy.bounds(chunk)
+        parameter_map, series = self.parameter_map, self.series
+        rows, bounds = torch.arange(len(chunk), device=placed.device), parameter_map.bounds(chunk)
         at = self.plain.solve(chunk, rows, placed, (placed, placed), Limits(0))
         precision = at.normal.double().nan_to_num(0.0) / noise_variance(chunk, at.cost)[:, None, None]
-        visible = anatomy.visible(placed, precision)
-        if isinstance(anatomy.model.background, Shirley):
+        visible = parameter_map.visible(placed, precision)
+        if isinstance(parameter_map.model.background, Shirley):
             # A step follows the peaks however small they are, so without any it would be drawn by noise.
             blank = torch.zeros_like(visible)
             blank[:, -1] = ~visible.any(-1)
             bounds = pin(bounds, blank, torch.zeros_like(placed))
         shift, shift_variance = self._common_shift(placed, precision, visible)
-        usual = template.values + shift[:, None] * self.shifting
+        usual = series.values + shift[:, None] * self.shifting
 
         lost, matrix = self.movers & ~visible, self.final.matrix
-        free = (bounds[0] < bounds[1]) & ~template.shared & ~self.final.followers & ~lost
-        held = holding.undetermined(template, placed, matrix.T @ precision @ matrix, free, visible) | lost
+        free = (bounds[0] < bounds[1]) & ~series.shared & ~self.final.followers & ~lost
+        held = undetermined.undetermined(series, placed, matrix.T @ precision @ matrix, free, visible) | lost
         held = held.double() @ matrix.T > 0
-        start = torch.where(held | template.shared, usual, placed)
-        if not template.splitting:
+        start = torch.where(held | series.shared, usual, placed)
+        if not series.splitting:
             bounds = self._near(bounds, start, self.shifting)
-        bounds = pin(bounds, held | template.shared, start)
+        bounds = pin(bounds, held | series.shared, start)
         return Tracked(
-            self.final, self.final.board(chunk, start, bounds, Limits()), bounds, held, shift_variance
+            self.final, self.final.candidates(chunk, start, bounds, Limits()), bounds, held, shift_variance
         )
 
     def track(self, chunk: Chunk, settle: bool = True) -> Tracked:
         placed = self._locate(chunk)
-        tracked, noise = self._release(chunk, placed), self.anatomy.plan.noise
+        tracked, noise = self._release(chunk, placed), self.parameter_map.plan.noise
         if settle and noise in ESTIMATED_NOISES:
             # What a spectrum determines depends on its noise, which only a fit shows.
-            settle_noise(tracked.board, noise, RANKING, lambda: None)
-            tracked = self._release(chunk, self._place(chunk, tracked.board.rows, placed)[0])
+            settle_noise(tracked.candidates, noise, RANKING, lambda: None)
+            tracked = self._release(chunk, self._place(chunk, tracked.candidates.rows, placed)[0])
         return tracked

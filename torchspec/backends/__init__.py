@@ -1,0 +1,1 @@
+"""Where least-squares problems are solved."""

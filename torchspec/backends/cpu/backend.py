@@ -1,0 +1,49 @@
+"""Handing problems to the CPU's kernel. Numba is imported only when one is solved."""
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
+from torchspec.nn.model import SpectrumModel
+from torchspec.optim.problem import Limits
+
+_PACKED: weakref.WeakKeyDictionary[SpectrumModel, Any] = weakref.WeakKeyDictionary()
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x)
+        self._grids: dict[torch.dtype, Any] = {}
+
+    @classmethod
+    def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
+        """Exact types only: a subclass may have changed the formula."""
+        if device.type != "cpu":
+            return False
+        from torchspec.backends.cpu.shapes import FUSED_SHAPES
+
+        plain_background = type(model.background) in (Shirley, Polynomial, Linear, Constant, NoBackground)
+        return plain_background and all(type(shape) in FUSED_SHAPES for shape in model.shapes)
+
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+        from torchspec.backends.cpu import layout, least_squares
+
+        model, y, start = problems.model, problems.y, attempts.start
+        if y.dtype not in self._grids:
+            self._grids[y.dtype] = layout.pack_grid(self.x, y.dtype)
+        if model not in _PACKED:
+            _PACKED[model] = layout.pack_model(model), layout.pack_priors(model)
+        taps = y.new_empty(len(y), 0, y.shape[1]) if problems.taps is None else problems.taps
+        no_priors = start.new_empty(len(start), 0)
+        beliefs = attempts.beliefs or (no_priors, no_priors, start.new_empty(len(start)))
+        given = (y, taps, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
+        arrays = least_squares.Problems(*(values.contiguous().numpy() for values in given))
+        packed, priors = _PACKED[model]
+        answers = least_squares.solve(packed, priors, self._grids[y.dtype], arrays, limits, details)
+        return Solved(*map(torch.from_numpy, answers))

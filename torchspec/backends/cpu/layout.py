@@ -1,0 +1,115 @@
+"""A spectrum model and its grid as the plain arrays that kernels read.
+
+Points are stored lane by lane: with M vectors to a row, lane l of vector m holds point l * M + m. A running
+sum or a filter along the spectrum then moves from one whole vector to the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspec.backends.cpu.shapes import FUSED_SHAPES
+from torchspec.backends.cpu.simd import aligned_zeros, lanes_of
+from torchspec.nn.backgrounds import half_steps, legendre
+from torchspec.nn.model import SpectrumModel
+
+MAX_TERMS = 21
+MAX_TAPS = 7
+
+
+class Grid(NamedTuple):
+    slots: np.ndarray  # (N,): where each point is stored
+    x: np.ndarray  # (L,), the padded length
+    present: np.ndarray  # (L,): one at points, zero in the padding
+    before: np.ndarray  # (L,): half the step from the previous point
+    around: np.ndarray  # (L,): the trapezoid weight
+    basis: np.ndarray  # (MAX_TERMS, L): the background's polynomials
+
+
+class Model(NamedTuple):
+    offsets: np.ndarray  # (K + 1,): where each peak's parameters begin, then the background's
+    shapes: np.ndarray  # (K,): each peak's number in `FUSED_SHAPES`
+    terms: int  # polynomial terms
+    shirley: bool
+    n_parameters: int
+    linked: bool
+    tie_sources: np.ndarray  # (P,)
+    ties: np.ndarray  # (P, 2): factor, shift
+    rule_peaks: np.ndarray  # (R, 4): peak, source, from_area, to_area
+    rules: np.ndarray  # (R, 2): factor, shift
+    couplings: np.ndarray  # (C, 3): slot, source, power
+    # Free parameter k can move the peaks' parameters `moved[moved_starts[k] : moved_starts[k + 1]]`.
+    moved_starts: np.ndarray
+    moved: np.ndarray
+
+
+class Priors(NamedTuple):
+    starts: np.ndarray  # (R + 1,): where each row's terms begin
+    sources: np.ndarray  # of each term
+    factors: np.ndarray
+    logarithmic: np.ndarray  # of each row
+    one_sided: np.ndarray
+    knee: np.ndarray
+
+
+def pack_grid(x: Tensor, dtype: torch.dtype) -> Grid:
+    kind = np.float32 if dtype == torch.float32 else np.float64
+    lanes, x = lanes_of(kind), x.double()
+    vectors = max(MAX_TAPS, -(-len(x) // lanes))  # the filter looks that far back
+    points = np.arange(len(x))
+    slots = points % vectors * lanes + points // vectors
+
+    def spread(values: Tensor) -> np.ndarray:
+        stored = aligned_zeros((*values.shape[:-1], vectors * lanes), kind)
+        stored[..., slots] = values.numpy()
+        return stored
+
+    before, after = half_steps(x)
+    return Grid(slots, *map(spread, (x, torch.ones_like(x), before, before + after, legendre(x, MAX_TERMS))))
+
+
+def _dependence(model: SpectrumModel) -> np.ndarray:
+    """(free parameters, the peaks' parameters): which can move which."""
+    if model.links is None:
+        return np.eye(model.n_free, model.offsets[-1], dtype=bool)
+    moves, offsets = ((model.links.matrix != 0) | (model.links.powers != 0)).numpy(), model.offsets
+    for rule in model.links.rules:
+        own, other = (moves[offsets[peak] : offsets[peak + 1]].any(0) for peak in (rule.peak, rule.source))
+        moves[offsets[rule.peak]] = own | other
+    return moves[: offsets[-1]].T
+
+
+def pack_model(model: SpectrumModel) -> Model:
+    links, moves = model.links, _dependence(model)
+    ties, rules, couplings = (links.ties, links.rules, links.couplings) if links is not None else ((), (), ())
+    terms: int = model.background.terms  # type: ignore[assignment]
+    return Model(
+        offsets=np.array(model.offsets, np.int64),
+        shapes=np.array([list(FUSED_SHAPES).index(type(shape)) for shape in model.shapes], np.int64),
+        terms=terms,
+        shirley=len(model.background.coefficients) > terms,
+        n_parameters=model.n_parameters,
+        linked=model.links is not None,
+        tie_sources=np.array([tie.source for tie in ties], np.int64),
+        ties=np.array([tie[1:] for tie in ties], np.float64).reshape(-1, 2),
+        rule_peaks=np.array([(*rule[:2], *rule[4:]) for rule in rules], np.int64).reshape(-1, 4),
+        rules=np.array([rule[2:4] for rule in rules], np.float64).reshape(-1, 2),
+        couplings=np.array(couplings, np.int64).reshape(-1, 3),
+        moved_starts=np.array([0, *moves.sum(1).cumsum()], np.int64),
+        moved=np.ascontiguousarray(moves.nonzero()[1], np.int64),
+    )
+
+
+def pack_priors(model: SpectrumModel) -> Priors:
+    rows = () if model.priors is None else model.priors.rows
+    terms = [term for row in rows for term in row.terms]
+    return Priors(
+        starts=np.cumsum([0, *(len(row.terms) for row in rows)], dtype=np.int64),
+        sources=np.array([source for source, _ in terms], np.int64),
+        factors=np.array([factor for _, factor in terms], np.float64),
+        logarithmic=np.array([row.logarithmic for row in rows], np.bool_),
+        one_sided=np.array([row.one_sided for row in rows], np.bool_),
+        knee=np.array([row.knee for row in rows], np.float64),
+    )

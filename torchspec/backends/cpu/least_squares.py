@@ -1,0 +1,315 @@
+"""Levenberg–Marquardt on one spectrum at a time, wholly in cache. It follows `optim.lm` step for step."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchspec.backends.cpu import runtime
+from torchspec.backends.cpu.layout import MAX_TAPS, Grid, Model, Priors
+from torchspec.backends.cpu.linalg import damped_step, gram
+from torchspec.backends.cpu.priors import add_priors, prior_cost
+from torchspec.backends.cpu.runtime import inner
+from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store, take_ticket, total
+from torchspec.backends.cpu.spectrum import (
+    background_row,
+    combine_rows,
+    complete_rows,
+    evaluate,
+    expand,
+    whiten,
+)
+from torchspec.optim import damping as rule
+from torchspec.optim.problem import Limits
+
+
+class Problems(NamedTuple):
+    y: ndarray  # (S, N)
+    taps: ndarray  # (S, 0, 1 or MAX_TAPS, N): the whitening filter
+    rows: ndarray  # (B,): each problem's spectrum
+    start: ndarray  # (B, P)
+    lower: ndarray  # (B, P)
+    upper: ndarray  # (B, P)
+    prior_centre: ndarray  # (B, R), with no columns if there are no priors
+    prior_weight: ndarray  # (B, R)
+    prior_scale: ndarray  # (B,)
+
+
+class Answers(NamedTuple):
+    parameters: ndarray  # (B, P)
+    cost: ndarray
+    converged: ndarray
+    iterations: ndarray
+    curve: ndarray  # (B, N), or empty if not wanted
+    normal: ndarray  # (B, P, P), or empty if not wanted
+
+
+class _Work(NamedTuple):
+    """A problem is solved in its `columns` alone: the parameters that its bounds leave free."""
+
+    y: ndarray
+    taps: ndarray
+    rows: ndarray  # the derivatives by the peaks' own parameters
+    combined: ndarray  # the Jacobian, then the residual; or else `rows` is, where no link or bound intervenes
+    curve: ndarray
+    best_curve: ndarray
+    share: ndarray
+    residual: ndarray
+    prior_rows: ndarray
+    normal: ndarray  # JᵀJ, then the gradient
+    scratch: ndarray
+    chain: ndarray
+    full: ndarray
+    free: ndarray  # the trial point, with the pinned parameters
+    columns: ndarray
+    places: ndarray  # each free parameter's column, or -1
+    vectors: ndarray  # by column: the best point, its bounds, the trial point and the step to it
+    held: ndarray
+
+
+def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
+    kind, length = grid.x.dtype, len(grid.x)
+    side = -(-(max(model.n_parameters, n_free) + 1) // 4) * 4
+    stride = -(-side // lanes_of(kind)) * lanes_of(kind)
+    curves = aligned_zeros((5 + MAX_TAPS + 2 * side, length), kind)
+    (y, curve, best_curve, share, residual), taps = curves[:5], curves[5 : 5 + MAX_TAPS]
+    taps[0] = grid.present
+    normal, scratch = aligned_zeros((2, side, stride), kind)
+    columns, places = np.zeros((2, n_free), np.int64)
+    return _Work(
+        *(y, taps, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
+        *(np.zeros((n_priors, 2)), normal, scratch, np.zeros((model.n_parameters, n_free), kind)),
+        *(np.zeros(model.n_parameters, kind), np.zeros(n_free, kind), columns, places),
+        *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_)),
+    )
+
+
+@inner
+def _cost(model: Model, grid: Grid, work: _Work, n_taps: int) -> tuple[float, float]:
+    """The data's cost at `work.free`, and the step's gain. The Jacobian is only begun: the trial may fail."""
+    residual = work.residual
+    expand(model, work.free, work.full, work.chain)
+    gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
+    for at in range(0, len(residual), lanes(residual)):
+        store(residual, at, load(work.curve, at) - load(work.y, at))
+    whiten(residual, 0, work.taps, n_taps)
+    sums = splat(residual, 0.0)
+    for at in range(0, len(residual), lanes(residual)):
+        sums += load(residual, at) * load(residual, at)
+    return total(sums), gain
+
+
+@inner
+def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: float, count: int) -> None:
+    """The background's coefficients are the last free parameters, and are never linked."""
+    first_term, of_peaks = len(work.free) - (model.n_parameters - model.offsets[-1]), count
+    while of_peaks and work.columns[of_peaks - 1] >= first_term:
+        of_peaks -= 1
+    rows, weight = work.rows, work.taps[0] if n_taps <= 1 else grid.present
+    if model.linked or of_peaks < first_term:
+        rows = work.combined
+        combine_rows(model, work.chain, work.columns[:of_peaks], work.rows, rows)
+    complete_rows(grid, gain, work.share, weight, rows, of_peaks)
+    for row in range(of_peaks, count):
+        background_row(model, grid, work.columns[row] - first_term, work.share, weight, rows, row)
+    for row in range(count if n_taps > 1 else 0):
+        whiten(rows, row, work.taps, n_taps)
+    length = len(work.residual)
+    for at in range(0, length, lanes(rows)):
+        store(rows, count * length + at, load(work.residual, at))
+    gram(rows, count + 1, work.normal)
+
+
+@inner
+def _choose_columns(problems: Problems, index: int, work: _Work, every: bool) -> int:
+    """Puts the start and the bounds in place, and returns the number of columns."""
+    count = 0
+    for k in range(len(work.free)):
+        lower, upper = problems.lower[index, k], problems.upper[index, k]
+        work.free[k], work.places[k] = min(max(problems.start[index, k], lower), upper), -1
+        if every or lower < upper:
+            work.columns[count], work.places[k] = k, count
+            work.vectors[1, count], work.vectors[2, count], work.vectors[3, count] = (
+                lower,
+                upper,
+                work.free[k],
+            )
+            count += 1
+    return count
+
+
+@inner
+def _propose(work: _Work, count: int, damping: float) -> float:
+    """Writes the next trial point and its step. Returns the smallest pivot: zero if there is no step."""
+    normal, held, vectors = work.normal, work.held[:count], work.vectors
+    best, lower, upper, trial, step = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    for k in range(count):
+        gradient = normal[k, count]
+        pressed = (best[k] <= lower[k] and gradient >= 0) or (best[k] >= upper[k] and gradient <= 0)
+        held[k] = pressed or normal[k, k] <= 1e-30
+        step[k], trial[k] = 0.0, best[k]
+    pivot = damped_step(normal, damping, held, work.scratch, step)
+    if pivot <= 0:
+        return 0.0
+    crossed = False
+    for k in range(count):
+        wanted = best[k] + step[k]
+        if wanted < lower[k] or wanted > upper[k]:
+            trial[k] = min(max(wanted, lower[k]), upper[k])
+            step[k], held[k], crossed = trial[k] - best[k], True, True
+    if crossed:
+        damped_step(normal, damping, held, work.scratch, step)
+    for k in range(count):
+        if not held[k]:
+            trial[k] = min(max(best[k] + step[k], lower[k]), upper[k])
+        step[k] = trial[k] - best[k]
+    return pivot
+
+
+@inner
+def _forecast(normal: ndarray, step: ndarray) -> tuple[float, float]:
+    """Half the initial rate of descent along `step`, and the fall in cost that the linear model promises."""
+    count, descent, curvature = len(step), 0.0, 0.0
+    for i in range(count):
+        descent -= step[i] * normal[i, count]
+        product = 0.5 * normal[i, i] * step[i]
+        for j in range(i):
+            product += normal[i, j] * step[j]
+        curvature += 2 * product * step[i]
+    return descent, 2 * descent - curvature
+
+
+@inner
+def _next_damping(damping: float, gain: float, promised: float, descent: float, cut_off: float) -> float:
+    ratio = gain / promised if gain > 0 and promised > 0 else 0.0
+    if ratio < rule.POOR:
+        factor = 2 - gain / descent
+        factor = max(factor, rule.LEAST_RAISE) if factor < rule.MOST_RAISE else rule.MOST_RAISE
+        return max(damping, cut_off / 2) * factor
+    if ratio > rule.GOOD:
+        return damping * rule.LOWERING if damping * rule.LOWERING >= cut_off else 0.0
+    return damping
+
+
+@inner
+def _minimise(
+    model: Model,
+    priors: Priors,
+    grid: Grid,
+    problems: Problems,
+    index: int,
+    limits: Any,
+    work: _Work,
+    answers: Answers,
+) -> None:
+    iterations, tolerance, precision = limits
+    n_taps, count = problems.taps.shape[1], _choose_columns(problems, index, work, len(answers.normal) > 0)
+    best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
+    centre, weight, scale = (
+        problems.prior_centre[index],
+        problems.prior_weight[index],
+        problems.prior_scale[index],
+    )
+    cost, promised, descent, cut_off = math.inf, 0.0, 0.0, 0.0
+    damping, converged, iteration = rule.FIRST_DAMPING, False, 0
+    while True:
+        for k in range(count):
+            work.free[work.columns[k]] = trial[k]
+        trial_cost, step_gain = _cost(model, grid, work, n_taps)
+        trial_cost += prior_cost(priors, work.free, centre, weight, scale, work.prior_rows)
+        gain = cost - trial_cost
+        accepted = gain > 0 or iteration == 0
+        if accepted:
+            cost = trial_cost
+            for k in range(count):
+                best[k] = trial[k]
+            _normal_equations(model, grid, work, n_taps, step_gain, count)
+            add_priors(priors, work.free, work.prior_rows, work.places, count, work.normal)
+            if len(answers.curve):
+                for at in range(0, len(work.curve), lanes(work.curve)):
+                    store(work.best_curve, at, load(work.curve, at))
+        if iteration > 0:
+            damping = _next_damping(damping, gain, promised, descent, cut_off)
+        added = max(damping, rule.RESIDUAL_DAMPING * precision)
+        pivot = _propose(work, count, added)
+        descent, promised = _forecast(work.normal, step)
+        small = abs(promised) <= tolerance * cost + precision * precision
+        converged = pivot > 0 and small and (not accepted or damping <= rule.LIGHT_DAMPING)
+        trusted = pivot > rule.TRUSTED_PIVOT and damping <= rule.LIGHT_DAMPING
+        if converged and trusted and 0 < promised <= rule.TRUSTED_GAIN * cost and iterations > 0:
+            for k in range(count):
+                best[k] = trial[k]
+        if converged or iteration == iterations or not math.isfinite(cost):
+            break
+        iteration += 1
+        cut_off = rule.CUT_OFF * max(pivot - added, 20 * rule.RESIDUAL_DAMPING * precision)
+    for k in range(len(work.free)):
+        answers.parameters[index, k] = work.free[k] if work.places[k] < 0 else best[work.places[k]]
+    answers.cost[index], answers.iterations[index] = cost, iteration
+    answers.converged[index] = converged and math.isfinite(cost)
+
+
+def _compile(stamp: int) -> Any:
+    def solve_shared(
+        model: Model,
+        priors: Priors,
+        grid: Grid,
+        problems: Problems,
+        limits: Any,
+        work: _Work,
+        answers: Answers,
+        next_: ndarray,
+    ) -> int:
+        slots, loaded = grid.slots, -1
+        index = take_ticket(next_)
+        while index < len(problems.rows):
+            row = problems.rows[index]
+            if row != loaded:
+                for point in range(len(slots)):
+                    work.y[slots[point]] = problems.y[row, point]
+                for tap in range(problems.taps.shape[1]):
+                    for point in range(len(slots)):
+                        work.taps[tap, slots[point]] = problems.taps[row, tap, point]
+                loaded = row
+            _minimise(model, priors, grid, problems, index, limits, work, answers)
+            if len(answers.curve):
+                for point in range(len(slots)):
+                    answers.curve[index, point] = work.best_curve[slots[point]]
+            if len(answers.normal):
+                for i in range(len(work.held)):
+                    for j in range(len(work.held)):
+                        answers.normal[index, i, j] = work.normal[i, j]
+            index = take_ticket(next_)
+        return stamp
+
+    return runtime.entry(solve_shared)
+
+
+_solve_shared = _compile(runtime.source_stamp(rule))
+
+
+def solve(
+    model: Model, priors: Priors, grid: Grid, problems: Problems, limits: Limits, details: bool
+) -> Answers:
+    """Solves every problem, on all cores. With `details`, also gives the curve and JᵀJ at the optimum."""
+    kind, (count, n_free) = grid.x.dtype, problems.start.shape
+    detailed = count if details else 0
+    answers = Answers(
+        np.empty((count, n_free), kind),
+        np.empty(count, kind),
+        np.empty(count, np.bool_),
+        np.empty(count, np.int64),
+        np.empty((detailed, len(grid.slots)), kind),
+        np.empty((detailed, n_free, n_free), kind),
+    )
+    stops = (int(limits.iterations), float(limits.tolerance), float(np.finfo(kind).eps))
+    next_problem = np.zeros(1, np.intp)
+
+    def work() -> None:
+        space = _workspace(model, grid, n_free, problems.prior_centre.shape[1])
+        _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
+
+    # A thread costs about as much to wake as 100,000 Jacobian entries take to fit.
+    runtime.run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
+    return answers

@@ -1,0 +1,34 @@
+"""The shapes that the kernels know.
+
+A shape's function takes vectors of `x`, height, position, full width and two extras. It returns the profile
+of unit height, and the peak's slopes by position, width and each extra. The compiler lifts what does not
+depend on `x` out of the loop, and drops the slopes where only the value is used.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torchspec import nn
+from torchspec.backends.cpu.runtime import inner
+from torchspec.backends.cpu.shapes import pseudo_voigt
+
+
+class FusedShape(NamedTuple):
+    point: Any
+    area: Any  # from the two extras: the area at unit height and width, and its slope by each
+
+
+FUSED_SHAPES: dict[type[nn.Shape], FusedShape] = {
+    nn.PseudoVoigt: FusedShape(pseudo_voigt.mixed, pseudo_voigt.mixed_area),
+    nn.Gaussian: FusedShape(pseudo_voigt.gaussian, pseudo_voigt.gaussian_area),
+    nn.Lorentzian: FusedShape(pseudo_voigt.lorentzian, pseudo_voigt.lorentzian_area),
+}
+
+
+def by_shape(make: Callable[[FusedShape], Any], number: int = 0) -> Any:
+    """A kernel function that takes a shape's number in the table, and passes the rest to `make(shape)`."""
+    own = make(list(FUSED_SHAPES.values())[number])
+    if number == len(FUSED_SHAPES) - 1:
+        return inner(lambda shape, *arguments: own(*arguments))
+    others = by_shape(make, number + 1)
+    return inner(lambda shape, *arguments: own(*arguments) if shape == number else others(shape, *arguments))

@@ -1,0 +1,245 @@
+"""The spectrum model inside a kernel: links, curve and Jacobian of one spectrum."""
+
+from typing import Any
+
+from numpy import ndarray
+
+from torchspec.backends.cpu.layout import Grid, Model
+from torchspec.backends.cpu.runtime import inner
+from torchspec.backends.cpu.shapes import FusedShape, by_shape
+from torchspec.backends.cpu.simd import lanes, load, splat, store, sum_before, total
+from torchspec.nn.backgrounds import VANISHING_AREA
+
+_area_per_width = by_shape(lambda shape: shape.area)
+
+
+@inner
+def extras_of(model: Model, peak: int, full: ndarray) -> tuple:
+    """The peak's first two extras, or zeros in place of those that it lacks."""
+    first, stop = model.offsets[peak], model.offsets[peak + 1]
+    return full[first + 3] if first + 3 < stop else 0.0, full[first + 4] if first + 4 < stop else 0.0
+
+
+@inner
+def _rescale_by_area(model: Model, peak: int, power: int, full: ndarray, slot: int, chain: ndarray) -> None:
+    """Multiplies `full[slot]` by the peak's unit area to the `power` of 1 or -1, and its chain row too."""
+    first, (one, other) = model.offsets[peak], extras_of(model, peak, full)
+    fwhm, (per_width, by_one, by_other) = full[first + 2], _area_per_width(model.shapes[peak], one, other)
+    factor = fwhm * per_width if power > 0 else 1 / (fwhm * per_width)
+    full[slot] *= factor
+    for column in range(chain.shape[1]):
+        relative = chain[first + 2, column] / fwhm
+        if by_one != 0:
+            relative += chain[first + 3, column] * by_one / per_width
+        if by_other != 0:
+            relative += chain[first + 4, column] * by_other / per_width
+        chain[slot, column] = chain[slot, column] * factor + power * full[slot] * relative
+
+
+@inner
+def _couple(slot: int, source: int, power: int, free: ndarray, full: ndarray, chain: ndarray) -> None:
+    slope = 1.0
+    if power == 0:
+        full[slot] += free[source]
+    else:
+        factor = free[source] if power > 0 else 1 / free[source]
+        slope = full[slot] if power > 0 else -full[slot] * factor * factor
+        full[slot] *= factor
+        for column in range(chain.shape[1]):
+            chain[slot, column] *= factor
+    if chain.shape[1]:
+        chain[slot, source] += slope
+
+
+@inner
+def expand(model: Model, free: ndarray, full: ndarray, chain: ndarray) -> None:
+    """All parameters from the free ones, with their derivatives in `chain`, which may have no columns."""
+    if not model.linked:
+        for slot in range(model.n_parameters):
+            full[slot] = free[slot]
+        return
+    for slot in range(model.n_parameters):
+        source, factor = model.tie_sources[slot], model.ties[slot, 0]
+        full[slot] = factor * free[source] + model.ties[slot, 1]
+        for column in range(chain.shape[1]):
+            chain[slot, column] = 0.0
+        if chain.shape[1]:
+            chain[slot, source] = factor
+    for link in range(len(model.couplings)):
+        _couple(
+            model.couplings[link, 0], model.couplings[link, 1], model.couplings[link, 2], free, full, chain
+        )
+    for rule in range(len(model.rules)):
+        peak, source = model.rule_peaks[rule, 0], model.rule_peaks[rule, 1]
+        slot, factor = model.offsets[peak], model.rules[rule, 0]
+        full[slot] = factor * full[model.offsets[source]]
+        for column in range(chain.shape[1]):
+            chain[slot, column] = factor * chain[model.offsets[source], column]
+        if model.rule_peaks[rule, 2]:
+            _rescale_by_area(model, source, model.rule_peaks[rule, 2], full, slot, chain)
+        full[slot] += model.rules[rule, 1]
+        if model.rule_peaks[rule, 3]:
+            _rescale_by_area(model, peak, -model.rule_peaks[rule, 3], full, slot, chain)
+
+
+def _adding(shape: FusedShape) -> Any:
+    point = shape.point
+
+    @inner
+    def add(x: ndarray, values: Any, first: int, stop: int, rows: ndarray, curve: ndarray) -> None:
+        height, position, fwhm, one, other = values
+        length = len(x)
+        for at in range(0, length, lanes(x)):
+            profile, by_position, by_fwhm, by_one, by_other = point(
+                load(x, at), height, position, fwhm, one, other
+            )
+            row = first * length + at
+            store(curve, at, load(curve, at) + height * profile)
+            store(rows, row, profile)
+            store(rows, row + length, by_position)
+            store(rows, row + 2 * length, by_fwhm)
+            if first + 3 < stop:
+                store(rows, row + 3 * length, by_one)
+            if first + 4 < stop:
+                store(rows, row + 4 * length, by_other)
+
+    return add
+
+
+_add_peak = by_shape(_adding)
+
+
+@inner
+def vectors_of(model: Model, peak: int, full: ndarray) -> tuple:
+    """The peak's parameters as a shape's function takes them."""
+    first, (one, other) = model.offsets[peak], extras_of(model, peak, full)
+    height, position, fwhm = full[first], full[first + 1], full[first + 2]
+    return splat(full, height), splat(full, position), splat(full, fwhm), splat(full, one), splat(full, other)
+
+
+@inner
+def _add_step(grid: Grid, step: float, curve: ndarray, share: ndarray) -> float:
+    """Adds the Shirley step to `curve`, which holds the peaks. Returns the step per unit of their area."""
+    before, around, length = grid.before, grid.around, len(curve)
+    sums = splat(curve, 0.0)
+    for at in range(0, length, lanes(curve)):
+        sums += load(around, at) * (load(curve, at) + VANISHING_AREA)
+    per_area, running = 1.0 / total(sums), sum_before(sums)
+    for at in range(0, length, lanes(curve)):
+        peaks = load(curve, at)
+        below = (running + load(before, at) * (peaks + VANISHING_AREA)) * per_area
+        running += load(around, at) * (peaks + VANISHING_AREA)
+        store(share, at, below)
+        store(curve, at, peaks + below * step)
+    return step * per_area
+
+
+@inner
+def evaluate(model: Model, grid: Grid, full: ndarray, rows: ndarray, curve: ndarray, share: ndarray) -> float:
+    """Writes the curve, the bare peaks' derivatives into `rows`, and the Shirley step's shape into `share`.
+
+    Returns the step per unit of area, for `complete_rows`.
+    """
+    length, first = len(curve), model.offsets[-1]
+    for at in range(0, length, lanes(rows)):
+        store(curve, at, splat(rows, 0.0))
+    for peak in range(len(model.shapes)):
+        values, offsets = vectors_of(model, peak, full), model.offsets
+        _add_peak(model.shapes[peak], grid.x, values, offsets[peak], offsets[peak + 1], rows, curve)
+    gain = _add_step(grid, full[model.n_parameters - 1], curve, share) if model.shirley else 0.0
+    for term in range(model.terms):
+        if full[first + term] != 0:
+            coefficient = splat(rows, full[first + term])
+            for at in range(0, length, lanes(rows)):
+                store(curve, at, load(curve, at) + coefficient * load(grid.basis, term * length + at))
+    return gain
+
+
+@inner
+def combine_rows(model: Model, chain: ndarray, columns: ndarray, rows: ndarray, combined: ndarray) -> None:
+    """The bare peaks' derivatives by the free parameters `columns`, from those by the peaks' own."""
+    length = rows.shape[1]
+    for row in range(len(columns)):
+        column = columns[row]
+        for at in range(row * length, (row + 1) * length, lanes(rows)):
+            store(combined, at, splat(rows, 0.0))
+        for entry in range(model.moved_starts[column], model.moved_starts[column + 1]):
+            slot = model.moved[entry]
+            slope = chain[slot, column] if model.linked else 1.0
+            factor = splat(rows, slope)
+            for at in range(0, length if slope != 0 else 0, lanes(rows)):
+                own = load(combined, row * length + at)
+                store(combined, row * length + at, own + factor * load(rows, slot * length + at))
+
+
+@inner
+def complete_rows(
+    grid: Grid, gain: float, share: ndarray, weight: ndarray, rows: ndarray, count: int
+) -> None:
+    """Adds the step's response to the first `count` rows and weights them. It spoils up to three more."""
+    before, around, length = grid.before, grid.around, len(share)
+    # Four rows at a time hide the latency of the running sums.
+    for row0 in range(0, count * length, 4 * length):
+        row1, row2, row3 = row0 + length, row0 + 2 * length, row0 + 3 * length
+        sum0 = sum1 = sum2 = sum3 = splat(rows, 0.0)
+        for at in range(0, length if gain != 0 else 0, lanes(rows)):
+            width = load(around, at)
+            sum0, sum1 = sum0 + width * load(rows, row0 + at), sum1 + width * load(rows, row1 + at)
+            sum2, sum3 = sum2 + width * load(rows, row2 + at), sum3 + width * load(rows, row3 + at)
+        all0, all1, all2, all3 = total(sum0), total(sum1), total(sum2), total(sum3)
+        sum0, sum1, sum2, sum3 = sum_before(sum0), sum_before(sum1), sum_before(sum2), sum_before(sum3)
+        for at in range(0, length, lanes(rows)):
+            width, of_sum = load(around, at), load(weight, at) * gain
+            of_own, of_all = load(weight, at) + of_sum * load(before, at), of_sum * load(share, at)
+            own0, own1, own2, own3 = (
+                load(rows, row0 + at),
+                load(rows, row1 + at),
+                load(rows, row2 + at),
+                load(rows, row3 + at),
+            )
+            store(rows, row0 + at, of_own * own0 + of_sum * sum0 - of_all * all0)
+            store(rows, row1 + at, of_own * own1 + of_sum * sum1 - of_all * all1)
+            store(rows, row2 + at, of_own * own2 + of_sum * sum2 - of_all * all2)
+            store(rows, row3 + at, of_own * own3 + of_sum * sum3 - of_all * all3)
+            sum0, sum1, sum2, sum3 = (
+                sum0 + width * own0,
+                sum1 + width * own1,
+                sum2 + width * own2,
+                sum3 + width * own3,
+            )
+
+
+@inner
+def background_row(
+    model: Model, grid: Grid, term: int, share: ndarray, weight: ndarray, rows: ndarray, row: int
+) -> None:
+    """Writes the weighted derivative by one of the background's coefficients."""
+    length, source = len(share), grid.basis[term] if term < model.terms else share
+    for at in range(0, length, lanes(rows)):
+        store(rows, row * length + at, load(weight, at) * load(source, at))
+
+
+@inner
+def whiten(rows: ndarray, row: int, taps: ndarray, count: int) -> None:
+    """Weights one row by `taps[0]`; with a `count` of `MAX_TAPS`, adds the taps of the points before."""
+    length, width = taps.shape[1], lanes(rows)
+    first = row * length
+    if count <= 1:
+        for at in range(0, length, width):
+            store(rows, first + at, load(rows, first + at) * load(taps, at))
+        return
+    # Before a lane's first points come the last of the lane below: an offset of one element.
+    end = first + length - 1
+    back1, back2, back3 = load(rows, end - width), load(rows, end - 2 * width), load(rows, end - 3 * width)
+    back4, back5, back6 = (
+        load(rows, end - 4 * width),
+        load(rows, end - 5 * width),
+        load(rows, end - 6 * width),
+    )
+    for at in range(0, length, width):
+        value = load(rows, first + at)
+        white = load(taps, at) * value + load(taps, length + at) * back1 + load(taps, 2 * length + at) * back2
+        white += load(taps, 3 * length + at) * back3 + load(taps, 4 * length + at) * back4
+        white += load(taps, 5 * length + at) * back5 + load(taps, 6 * length + at) * back6
+        store(rows, first + at, white)
+        back1, back2, back3, back4, back5, back6 = value, back1, back2, back3, back4, back5

@@ -1,0 +1,93 @@
+"""What a back end takes and returns."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchspec.likelihood.gaussian import whiten
+from torchspec.nn.model import SpectrumModel
+from torchspec.nn.priors import Beliefs
+from torchspec.optim.problem import Limits
+
+Bounds = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Problems:
+    """Spectra `y` (B, N) to be fitted by one model, with the filter that makes their noise white.
+
+    With `beliefs`, the model's priors are further rows of the residual.
+    """
+
+    model: SpectrumModel
+    x: Tensor
+    y: Tensor
+    taps: Tensor | None
+    beliefs: Beliefs | None = None
+
+    def residual(self, parameters: Tensor) -> Tensor:
+        white = whiten(self.model(self.x, parameters) - self.y, self.taps)
+        if self.beliefs is None or self.model.priors is None:
+            return white
+        return torch.cat([white, self.model.priors(parameters, self.beliefs)], -1)
+
+    def normal_equations(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        full, links = self.model.link_jacobian(self.x, parameters)
+        curve, blocks = self.model.curve_and_rows(self.x, full)
+        rows = torch.cat([*blocks, (curve - self.y)[:, None]], 1)
+        rows = whiten(rows, None if self.taps is None else self.taps[:, None])
+        products = rows @ rows.mT
+        cost, gradient, normal = products[:, -1, -1], products[:, :-1, -1:], products[:, :-1, :-1]
+        if links is not None:
+            gradient, normal = links.mT @ gradient, links.mT @ normal @ links
+        if self.beliefs is not None and self.model.priors is not None:
+            values, slopes = self.model.priors.linearise(parameters, self.beliefs)
+            cost = cost + values.square().sum(-1)
+            gradient, normal = gradient + slopes @ values[..., None], normal + slopes @ slopes.mT
+        return cost, gradient[..., 0], normal
+
+    def select(self, rows: Tensor) -> "Problems":
+        taps = None if self.taps is None else self.taps[rows]
+        return replace(self, y=self.y[rows], taps=taps, beliefs=self.beliefs and self.beliefs.select(rows))
+
+
+@dataclass(frozen=True)
+class Attempts:
+    """Fits to be made: spectrum `rows[i]` from `start[i]`, within its bounds and under its priors."""
+
+    rows: Tensor  # (A,)
+    start: Tensor  # (A, P)
+    lower: Tensor
+    upper: Tensor
+    beliefs: Beliefs | None = None
+
+
+@dataclass
+class Solved:
+    """A solution and, if details were asked for, the curve (A, N) and JᵀJ (A, P, P) at it."""
+
+    parameters: Tensor
+    cost: Tensor
+    converged: Tensor
+    iterations: Tensor
+    curve: Tensor
+    normal: Tensor
+
+
+class Backend:
+    """Solves problems on the working axis `x` by Levenberg–Marquardt, in the precision of their data."""
+
+    name: ClassVar[str]
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+
+    @classmethod
+    def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
+        raise NotImplementedError
+
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+        """The priors are those of `attempts`."""
+        raise NotImplementedError

@@ -1,0 +1,59 @@
+"""The choice of a back end, and the one call through which every fit is solved."""
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.cpu.backend import CpuBackend
+from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.backends.tensor import TensorBackend
+from torchspec.errors import InputError
+from torchspec.nn.model import SpectrumModel
+from torchspec.optim.problem import Limits
+
+BACKEND_NAMES = ("auto", "fused", "tensor")
+# The first that supports a model on a device is used there.
+FUSED_BACKENDS: tuple[type[Backend], ...] = (CpuBackend,)
+
+
+def choose_backend(
+    name: str, model: SpectrumModel, device: torch.device, optimizer: str = "lm"
+) -> type[Backend]:
+    """The back end for the caller's `backend=`."""
+    able = (kind for kind in FUSED_BACKENDS if name != "tensor" and kind.supports(model, device))
+    chosen = next(able, TensorBackend)
+    if name == "fused" and (chosen is TensorBackend or optimizer != "lm"):
+        raise InputError(
+            'backend="fused" takes pseudo-Voigt, Gaussian and Lorentzian peaks on a Shirley or '
+            'polynomial background, with optimizer="lm", on the CPU. Use backend="auto".'
+        )
+    return chosen
+
+
+class Solver:
+    """Solves problems on the working axis `x`, in the precision of the data that it is given."""
+
+    def __init__(self, x: Tensor, backend: type[Backend], optimizer: str = "lm") -> None:
+        self.x, self.backend, self.optimizer = x, backend(x), optimizer
+        # Candidates are ranked by Levenberg–Marquardt, whichever optimiser makes the last fit.
+        self.ranking: Solver = self if optimizer == "lm" else Solver(x, backend)
+        self._axes: dict[torch.dtype, Tensor] = {}
+
+    def on(self, x: Tensor) -> "Solver":
+        """The same on other points."""
+        return Solver(x, type(self.backend), self.optimizer)
+
+    def solve(
+        self,
+        model: SpectrumModel,
+        y: Tensor,
+        taps: Tensor | None,
+        attempts: Attempts,
+        limits: Limits,
+        details: bool = False,
+    ) -> Solved:
+        """Makes the `attempts` on the spectra `y`, whose noise the filter `taps` makes white."""
+        if y.dtype not in self._axes:
+            self._axes[y.dtype] = self.x.to(y)
+        other = self.optimizer != "lm" and limits.iterations > 0
+        backend = TensorBackend(self.x, self.optimizer) if other else self.backend
+        return backend.solve(Problems(model, self._axes[y.dtype], y, taps), attempts, limits, details)

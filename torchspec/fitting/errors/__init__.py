@@ -1,0 +1,1 @@
+"""Error bars and gradients of a fit."""

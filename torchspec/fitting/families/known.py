@@ -1,0 +1,105 @@
+"""The caller's own model, and keeping each of its named peaks on its own line."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.problems import Bounds
+from torchspec.errors import InputError
+from torchspec.fitting.families.base import Family
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.backgrounds import BackgroundChoices
+from torchspec.model.compiler import Compiled
+from torchspec.model.description import AMPLITUDE, POSITION
+
+
+class FixedFamily(Family):
+    """One model, with the caller's `start`: (P,), or (*batch, P) and after `for_batch` (B, P)."""
+
+    def __init__(
+        self, backgrounds: BackgroundChoices, compiled: Compiled, start: Tensor | None = None
+    ) -> None:
+        super().__init__(backgrounds)
+        self._compiled, self.count = compiled, len(compiled.peaks)
+        self.start = compiled.start if start is None else start
+        self.owners, self.slots, self.lower, self.upper = (
+            compiled.owners,
+            compiled.slots,
+            compiled.lower,
+            compiled.upper,
+        )
+
+    def compiled(self, count: int) -> Compiled:
+        return self._compiled
+
+    def for_batch(self, batch_shape: tuple[int, ...]) -> "FixedFamily":
+        if self.start.ndim == 1 or self.start.shape[:-1] == (math.prod(batch_shape),):
+            return self
+        family = copy.copy(self)
+        try:
+            family.start = self.start.expand(*batch_shape, -1).reshape(math.prod(batch_shape), -1)
+        except RuntimeError:
+            raise InputError(
+                f"start has values for a batch of shape {tuple(self.start.shape[:-1])}. Each entry must be "
+                f"(K,), or the batch's shape {batch_shape} followed by K."
+            ) from None
+        return family
+
+    def on_chunk_scale(self, values: Tensor, chunk: Chunk, rows: Tensor) -> Tensor:
+        scale = chunk.scale[rows, None]
+        return values.to(scale) / torch.where(self.slots.to(scale.device) == AMPLITUDE, scale, 1.0)
+
+    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
+        return self.on_chunk_scale(self.lower, chunk, rows), self.on_chunk_scale(self.upper, chunk, rows)
+
+
+class NamedFamily(FixedFamily):
+    """A model file's family. `direction` is -1 where the caller's axis runs against the working one."""
+
+    def __init__(self, backgrounds: BackgroundChoices, compiled: Compiled, direction: float) -> None:
+        super().__init__(backgrounds, compiled)
+        self.direction = direction
+
+    def relabelled(self, parameters: Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor | None:
+        """The same curves with the peaks in the order of their starts, or None if they already are.
+
+        Peaks without a start take the order of the file, along the caller's axis.
+        """
+        places = (self.slots == POSITION).nonzero()[:, 0]
+        found = None
+        for _ in places:
+            before = parameters
+            for first, second in self._misplaced(parameters, places).any(0).nonzero().tolist():
+                pair = places[[first, second]]
+                order = self._exchange(*(self.owners[place][0] for place in pair.tolist()))
+                if order is not None:
+                    swapped = parameters[:, order]
+                    allowed = ((swapped >= bounds[0]) & (swapped <= bounds[1])).all(-1)
+                    wanted = allowed & self._misplaced(parameters, pair)[:, 0, 1]
+                    if bool(wanted.any()):
+                        found = parameters = torch.where(wanted[:, None], swapped, parameters)
+            if parameters is before:
+                break
+        return found
+
+    def _misplaced(self, parameters: Tensor, places: Tensor) -> Tensor:
+        """(B, K, K), above the diagonal: which pairs of these free positions would be better exchanged."""
+        position, start = parameters[:, places], self.start[places].to(parameters)
+        distance = (position[:, None, :] - start[:, None]).square().nan_to_num(0.0)  # by start, then peak
+        own = distance.diagonal(dim1=1, dim2=2)
+        nearer = distance + distance.mT < (own[:, :, None] + own[:, None, :]) * 0.999
+        descending = (position[:, :, None] - position[:, None, :]) * self.direction > 0
+        return torch.where(start.isnan()[:, None] & start.isnan(), descending, nearer).triu(1)
+
+    def _exchange(self, first: int, second: int) -> list[int] | None:
+        """The order of the parameters that exchanges two peaks, if their shapes and links allow it."""
+        model, column = self.model(self.count), {owner: index for index, owner in enumerate(self.owners)}
+        other = {first: second, second: first}
+        order = [column.get((other.get(peak, peak), slot), index) for (peak, slot), index in column.items()]
+        order += range(len(order), model.n_free)
+        x = torch.linspace(-1, 1, 201, dtype=torch.float64)
+        trial = 0.2 + 0.2 * torch.arange(model.n_free, dtype=torch.float64).sin().abs()
+        curves = model.components(x, torch.stack([trial, trial[order]])).sum(1)
+        return order if torch.allclose(curves[0], curves[1], rtol=1e-9, atol=1e-12) else None

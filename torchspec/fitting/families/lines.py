@@ -1,0 +1,85 @@
+"""Any number of free lines of one shape: the family of the published search."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.problems import Bounds
+from torchspec.fitting.families.base import Family
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.backgrounds import BackgroundChoices
+from torchspec.model.compiler import Compiled, compile_model
+from torchspec.model.description import EXTRA, Description, describe_lines
+from torchspec.model.doublets import Doublet
+from torchspec.nn.base import Shape
+from torchspec.spectra import Frame
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """The least that counts as a peak in the search."""
+
+    min_area: float  # a share of the peaks' total
+    min_fwhm: float  # on the working axis
+    step: float  # of the working axis
+    humps: bool = False  # leave broad humps to the background
+
+
+class OpenFamily(Family):
+    """With `doublet`, each line brings a partner. A line is its `line_size` free parameters."""
+
+    def __init__(
+        self,
+        backgrounds: BackgroundChoices,
+        shape: Shape,
+        frame: Frame,
+        pruning: Pruning,
+        doublet: Doublet | None = None,
+    ) -> None:
+        super().__init__(backgrounds)
+        self.shape, self.frame, self.pruning, self.doublet = shape, frame, pruning, doublet
+        self.line_size = EXTRA + len(shape.extras)
+        self.line_price: float = self.line_size  # in parameters
+        self.new_extras = [extra.start for extra in shape.extras]  # of a line that a move adds
+        self._compiled: dict[int, Compiled] = {}
+
+    def describe(self, count: int) -> Description:
+        return describe_lines(count, self.shape, self.doublet)
+
+    def compiled(self, count: int) -> Compiled:
+        if count not in self._compiled:
+            self._compiled[count] = compile_model(
+                self.describe(count),
+                self.backgrounds.background,
+                self.frame,
+                self.pruning.min_fwhm,
+                reach=1.0,
+            )
+        return self._compiled[count]
+
+    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
+        compiled, device = self.compiled(count), rows.device
+        return compiled.lower.to(device).expand(len(rows), -1), compiled.upper.to(device).expand(
+            len(rows), -1
+        )
+
+    def first_start(self, chunk: Chunk) -> Tensor:
+        """The parameters (B, P) from which the fit without lines starts."""
+        return self.first_coefficients(chunk)
+
+    def lines(self, count: int, parameters: Tensor) -> Tensor:
+        """(B, count, line_size)."""
+        return parameters[:, : count * self.line_size].unflatten(1, (count, self.line_size))
+
+    def new_lines(self, bumps: Tensor) -> Tensor:
+        """Lines from their height, position and width, (..., 3)."""
+        return torch.cat([bumps, bumps.new_tensor(self.new_extras).expand(*bumps.shape[:-1], -1)], -1)
+
+    def join(self, lines: Tensor, rest: Tensor) -> Tensor:
+        """The parameters (B, P) of `lines` (B, K, line_size), with the `rest` that follows them."""
+        return torch.cat([lines.flatten(1), rest], -1)
+
+    def areas(self, x: Tensor, lines: Tensor) -> Tensor:
+        height, *others = lines[..., : EXTRA + len(self.shape.extras)].unbind(-1)
+        return height * self.shape.unit_area(x, *others)

@@ -1,0 +1,107 @@
+"""`ts.Fitter`: the settings of a fit, checked and prepared once for any number of batches."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import torch
+
+from torchspec import spectra
+from torchspec.errors import InputError
+from torchspec.fitting.errors.formula_fields import use_formula
+from torchspec.fitting.pipeline import fit_chunk
+from torchspec.fitting.plan import Plan
+from torchspec.fitting.series.api import fit_series
+from torchspec.fitting.settings import FitKeywords, Numbers, Settings
+from torchspec.results.fields import Fields, blank_fields, concatenate
+from torchspec.results.fit_result import FitResult
+from torchspec.spectra import Spectra
+
+# Points in a chunk. They bound the memory, whatever the size of the batch.
+_CPU_POINTS, _GPU_POINTS = 500_000, 8_000_000
+_OF_ONE_BATCH = ("shape", "dims", *spectra.PER_SPECTRUM)
+
+
+class Fitter:
+    """Fits any spectra on one axis, with the answers of `fit` but without preparing each time.
+
+    Args:
+        x: The axis (N,), or a `Spectra` or `DataArray` whose axis and name are to be used.
+        **keywords: Those of `fit`.
+
+    Raises:
+        InputError: The axis or a setting cannot be used.
+
+    >>> import numpy as np
+    >>> x = np.linspace(280, 290, 101)
+    >>> fitter = Fitter(x, start={"position": [285.0]}, background="shirley")
+    >>> frame = np.random.default_rng(0).poisson(100 + 900 * np.exp(-((x - 285.2) ** 2)))
+    >>> round(fitter(frame).position.item(), 1)
+    285.2
+    """
+
+    def __init__(self, x: Spectra | spectra.Checked | Numbers, **keywords: Unpack[FitKeywords]) -> None:
+        settings = Settings.of(keywords)
+        if not isinstance(x, spectra.Checked):
+            labelled = isinstance(x, Spectra) or len(getattr(x, "coords", ())) > 0
+            y = None if labelled else torch.zeros(spectra.as_real_tensor(x, "x").shape[-1:])
+            data = spectra.check(x, y, axis=settings.axis, window=settings.window)
+        else:
+            data = x
+        self._plan = Plan(data, settings)
+
+    def __call__(self, y: Spectra | spectra.Checked | Numbers) -> FitResult:
+        """Fits `y` (*batch, N), or a `Spectra` on this axis.
+
+        Returns:
+            The same `FitResult` as `fit`.
+        """
+        data = self._check(y)
+        self._plan = self._plan.suiting(data)
+        plan = self._plan.with_spectra(data)
+        if plan.settings.series or plan.settings.shared:
+            return _make_result(*fit_series(plan))
+        size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // len(plan.x))
+        chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, len(data.y), size)]
+        return _make_result(plan, concatenate(chunks))
+
+    def _check(self, y: Any) -> spectra.Checked:
+        data, settings = self._plan.data, self._plan.settings
+        if isinstance(y, spectra.Checked):
+            return y
+        if isinstance(y, Spectra):
+            return spectra.check(y, axis=settings.axis, window=settings.window)
+        y = spectra.as_real_tensor(y, "y")
+        source = Spectra(torch.empty(len(data.kept)), y)
+        if len(source) == 0:
+            raise InputError("y holds no spectra: the batch is empty.")
+        rows = source.y if len(data.x) == len(data.kept) else source.y[:, data.kept.to(y.device)]
+        metadata = {key: value for key, value in data.metadata.items() if key not in _OF_ONE_BATCH}
+        return replace(
+            data, y=rows, batch_shape=tuple(y.shape[:-1]), coords={}, metadata=metadata | source.metadata
+        )
+
+
+def _make_result(plan: Plan, fields: Fields) -> FitResult:
+    data = plan.data
+    size, peaks = fields["position"].shape
+    for name, blank in blank_fields(plan.layout, fields["status"][:0]).items():
+        if name not in fields and blank.is_floating_point():  # a shape's extras, when no spectrum has a peak
+            fields[name] = blank.new_full((size, peaks), torch.nan)
+    if plan.settings.errors == "formula":
+        use_formula(fields, plan.layout, data.x, linked=plan.family.model(1).links is not None)
+    if torch.is_grad_enabled() and data.y.requires_grad and not fields["position"].requires_grad:
+        # Nothing was fitted. The gradient is then zero, rather than missing.
+        never, anchor = torch.tensor(False, device=plan.device), data.y[:, :1].to(plan.device)
+        for name in ("position", "height", "fwhm", "mixing", "area"):
+            fields[name] = torch.where(never, anchor, fields[name])
+    return FitResult(
+        data.x.to(plan.device),
+        fields | {"y": data.y.detach().to(plan.device, copy=True)},
+        data.batch_shape,
+        plan.layout,
+        data.name,
+        data.axis,
+        dict(data.coords),
+        dict(data.metadata),
+        plan.settings.to_json(),
+    )

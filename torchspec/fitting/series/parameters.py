@@ -1,0 +1,185 @@
+"""What each free parameter of a series' model stands for, and the model with some of them held."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.problems import Attempts, Bounds, Problems, Solved
+from torchspec.fitting.families.base import Family
+from torchspec.fitting.plan import Plan
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.compiler import Compiled
+from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
+from torchspec.nn.links import Links, Tie
+from torchspec.nn.model import SpectrumModel
+from torchspec.optim.problem import Limits
+
+# In standard errors: a line that can be told from the best bump that noise makes anywhere.
+VISIBLE = 4.0
+
+
+class ParameterMap:
+    """The plan's model with `count` lines on one kind of background. Masks are (P,)."""
+
+    def __init__(self, plan: Plan, count: int, background_kind: int) -> None:
+        self.plan, self.count, self.background_kind = plan, count, background_kind
+        self.model = model = plan.family.model(count)
+        self.solver = plan.solver.ranking
+        self.ties = model.links.ties if model.links else tuple(Tie(slot) for slot in range(model.n_free))
+        slots = plan.family.free_slots(count).to(plan.device)
+        self.n_peak_parameters = len(slots)
+        self.slots = torch.nn.functional.pad(slots, (0, plan.family.n_coefficients), value=-1)
+        self.amplitudes, self.positions = self.slots == AMPLITUDE, self.slots == POSITION
+        self.of_shape = self.slots > AMPLITUDE
+        self.firsts = slots.new_tensor(model.offsets[:-1])
+        # The free parameter behind each peak's amplitude, position and width, (K, 3).
+        sources = slots.new_tensor([tie.source for tie in self.ties])
+        self.sources = sources[self.firsts[:, None] + torch.arange(EXTRA, device=plan.device)]
+        owners = [peak for peak, _ in plan.family.compiled(count).owners]
+        self.owners = slots.new_tensor(owners + [0] * plan.family.n_coefficients)
+
+    def bounds(self, chunk: Chunk) -> Bounds:
+        rows = torch.arange(len(chunk), device=chunk.y.device)
+        background_kind = torch.full_like(rows, self.background_kind)
+        return self.plan.family.bounds(self.count, chunk, rows, background_kind, torch.float64)
+
+    def peaks(self, parameters: Tensor) -> Tensor:
+        """Each peak's height, position and width, (..., K, 3)."""
+        full = self.model.expand(self.plan.x, parameters)
+        return full[..., self.firsts[:, None] + torch.arange(EXTRA, device=full.device)]
+
+    def widths(self, parameters: Tensor) -> Tensor:
+        """The width of the peak to which each parameter belongs, (..., P)."""
+        if not self.model.shapes:
+            return torch.ones_like(parameters)
+        return self.peaks(parameters)[..., self.owners, WIDTH]
+
+    def visible(self, parameters: Tensor, precision: Tensor) -> Tensor:
+        """Whether each parameter's peak stands out of the noise, (B, P), from the curvature (B, P, P)."""
+        if not self.model.shapes:
+            return torch.zeros_like(parameters, dtype=torch.bool)
+        signal = parameters * precision.diagonal(dim1=1, dim2=2).sqrt()
+        return (signal[:, self.sources[self.owners, AMPLITUDE]] > VISIBLE) & (self.slots >= 0)
+
+
+class PinnedFamily(Family):
+    """A model whose `tied` positions keep their distances in `values`, with bounds for each spectrum.
+
+    The last tied position leads. The others keep their place among the parameters, but have no effect.
+    """
+
+    def __init__(
+        self, parameter_map: ParameterMap, tied: Tensor | None = None, values: Tensor | None = None
+    ) -> None:
+        super().__init__(parameter_map.plan.family.backgrounds)
+        self.parameter_map, self._model = parameter_map, parameter_map.model
+        members = [] if tied is None else tied.nonzero()[:, 0].tolist()
+        self.leader, followers = (members[-1] if members else None), members[:-1]
+        # All parameters are `matrix @ own + distance`.
+        self.matrix = torch.eye(
+            len(parameter_map.slots), dtype=torch.float64, device=parameter_map.slots.device
+        )
+        self.distance = torch.zeros_like(self.matrix[0])
+        self.followers = torch.zeros_like(parameter_map.positions)
+        if followers and values is not None:
+            self.followers[followers] = True
+            self.matrix[followers] = self.matrix[self.leader].clone()
+            self.distance[followers] = values[followers] - values[self.leader]
+            ties = [
+                Tie(members[-1], tie.factor, tie.shift + tie.factor * float(self.distance[tie.source]))
+                if tie.source in followers
+                else tie
+                for tie in parameter_map.ties
+            ]
+            rules = parameter_map.model.links.rules if parameter_map.model.links else ()
+            self._model = SpectrumModel(
+                parameter_map.model.shapes, parameter_map.model.background, Links(ties, rules)
+            )
+
+    def model(self, count: int) -> SpectrumModel:
+        return self._model
+
+    def compiled(self, count: int) -> Compiled:
+        return self.parameter_map.plan.family.compiled(count)
+
+    def untie(self, parameters: Tensor) -> Tensor:
+        return parameters.double() @ self.matrix.T + self.distance
+
+    def tie_bounds(self, bounds: Bounds) -> Bounds:
+        """The leader takes on its followers' bounds."""
+        lower, upper = (bound.masked_fill(self.followers, 0.0) for bound in bounds)
+        if self.leader is not None:
+            group = self.matrix[:, self.leader] > 0
+            lower[:, self.leader] = (bounds[0] - self.distance)[:, group].amax(-1)
+            upper[:, self.leader] = (bounds[1] - self.distance)[:, group].amin(-1)
+        return lower, torch.maximum(lower, upper)
+
+    def solve(self, chunk: Chunk, rows: Tensor, start: Tensor, bounds: Bounds, limits: Limits) -> Solved:
+        """With the normal matrix. The parameters come back untied, and all in float64."""
+        lower, upper = (bound.to(chunk.y) for bound in self.tie_bounds(bounds))
+        arguments = (chunk.y, chunk.noise.taps, Attempts(rows, start.to(chunk.y), lower, upper))
+        found = self.parameter_map.solver.solve(self._model, *arguments, limits, details=True)
+        found.parameters, found.cost = self.untie(found.parameters), found.cost.double()
+        return found
+
+    def candidates(self, chunk: Chunk, start: Tensor, bounds: Bounds, limits: Limits) -> Candidates:
+        """Candidates with the fit from `start` as its one entry."""
+        plan, count = self.parameter_map.plan, self.parameter_map.count
+        self._index, self._bounds = chunk.index, self.tie_bounds(bounds)
+        candidates = Candidates(self, chunk, self.parameter_map.solver, plan.settings.criterion, count)
+        entry = candidates.entry(count)
+        entry.parameters[:], entry.background_kind[:] = (
+            start.clamp(*self._bounds),
+            self.parameter_map.background_kind,
+        )
+        candidates.offer(
+            count, candidates.rows, entry.parameters.clone(), entry.background_kind.clone(), limits
+        )
+        return candidates
+
+    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
+        lower, upper = self.bounds(count, chunk, rows, rows, torch.float64)
+        return lower[:, : self.parameter_map.n_peak_parameters], upper[
+            :, : self.parameter_map.n_peak_parameters
+        ]
+
+    def bounds(
+        self,
+        count: int,
+        chunk: Chunk,
+        rows: Tensor,
+        background_kind: Tensor,
+        dtype: torch.dtype | None = None,
+    ) -> Bounds:
+        # `chunk` may be a selection of theirs.
+        places, dtype = torch.searchsorted(self._index, chunk.index[rows]), dtype or chunk.y.dtype
+        return self._bounds[0][places].to(dtype), self._bounds[1][places].to(dtype)
+
+
+def pin(bounds: Bounds, where: Tensor, values: Tensor) -> Bounds:
+    """`bounds`, closed on `values` (or as near as they allow) in the places `where`."""
+    values = values.clamp(*bounds)
+    return torch.where(where, values, bounds[0]), torch.where(where, values, bounds[1])
+
+
+def noise_variance(chunk: Chunk, cost: Tensor, n_free: Tensor | float = 0.0) -> Tensor:
+    """The variance of each spectrum's whitened noise: the caller's, or else from its `cost`."""
+    rows = torch.arange(len(chunk), device=cost.device)
+    cost = torch.maximum(cost.double(), chunk.least_cost(rows))
+    estimate = cost / (chunk.n - chunk.noise.silent - n_free).clamp(min=1)
+    return torch.where(chunk.noise.variance.isnan(), estimate, chunk.noise.variance)
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """Problems in more parameters than the model's, which are `matrix` (P, T) times those."""
+
+    problems: Problems
+    matrix: Tensor
+
+    def normal_equations(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        found = self.problems.normal_equations((parameters @ self.matrix.T).to(self.problems.y))
+        cost, gradient, normal = (values.double() for values in found)
+        return cost, gradient @ self.matrix, self.matrix.T @ normal @ self.matrix

@@ -1,1 +1,0 @@
-"""The fused CPU inner loops. Importing a module here imports Numba."""

@@ -1,0 +1,1 @@
+"""Spectra with their noise: the likelihoods, and their estimation from a residual."""

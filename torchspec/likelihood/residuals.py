@@ -1,0 +1,53 @@
+"""Whether a whitened residual looks like noise."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchspec.likelihood.gaussian import CORRELATED, Noise
+
+_BLOCK = 8
+# In standard errors. Pure noise passes all of these but about once in ten thousand spectra.
+_NEIGHBOUR_LIMIT, _BLOCK_LIMIT, _SIZE_LIMIT, _OUTLIER_LIMIT = 4.0, 5.0, 5.0, 8.0
+# Correlated noise is believed only if the spectrum holds this many independent samples of it, and no
+# swing that is this many standard deviations beyond the largest to be expected.
+_LEAST_SAMPLES, _SWING_MARGIN = 18.0, 1.3
+
+
+class Verdict(NamedTuple):
+    reduced_chi2: Tensor
+    structured: Tensor
+    outliers: Tensor
+
+
+def judge(white: Tensor, cost: Tensor, n: Tensor, freedom: Tensor, known_variance: Tensor) -> Verdict:
+    """For residuals (B, N), zero where masked, whose squares sum to `cost`. `known_variance` may be NaN."""
+    variance = cost / freedom
+    neighbours = (white[:, 1:] * white[:, :-1]).sum(-1).double()
+    structured = neighbours / cost * n.sqrt() > _NEIGHBOUR_LIMIT
+    blocks = white.shape[1] // _BLOCK
+    if blocks >= 8:
+        # A faint, broad misfit hardly shows between neighbours.
+        sums = white[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).sum(-1).square_().sum(-1)
+        structured |= (sums / (variance * n) - 1) * (n / _BLOCK / 2).sqrt() > _BLOCK_LIMIT
+    structured |= (variance / known_variance - 1) * (freedom / 2).sqrt() > _SIZE_LIMIT
+    largest = torch.maximum(white.amax(-1), -white.amin(-1))
+    # Without a stated noise level, the scatter from each point to the next stands in for it.
+    scatter = (cost - neighbours) / (n - 1)
+    reduced_chi2 = variance / torch.where(known_variance.isnan(), scatter, known_variance)
+    return Verdict(reduced_chi2, structured, largest > _OUTLIER_LIMIT * variance.sqrt())
+
+
+def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:
+    """Whether residuals (B, N) that were taken for correlated noise are too slow or too local to be sure.
+
+    A strong filter whitens a missed peak as well as it does noise, so `judge` cannot see one.
+    """
+    correlated = noise.kind & CORRELATED != 0
+    if noise.weight is None or not bool(correlated.any()):
+        return torch.zeros_like(correlated)
+    weighted = residual * noise.weight
+    swing = weighted.abs().amax(-1) / (weighted.square().sum(-1) / n).sqrt()
+    slow = n < _LEAST_SAMPLES * noise.points_per_sample()
+    return correlated & (slow | (swing > (2 * n.log()).sqrt() + _SWING_MARGIN))

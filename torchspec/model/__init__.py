@@ -1,0 +1,1 @@
+"""One description of peaks, bounds, links and priors; model files; and the compiler to a `SpectrumModel`."""

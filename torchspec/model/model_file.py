@@ -1,0 +1,203 @@
+"""Reading a model file into checked descriptions of its peaks, in the caller's units."""
+
+import contextlib
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchspec.errors import InputError, check_choice, check_number, unknown
+from torchspec.model.description import AMPLITUDES, Link, Peak, Value, line_name, partner_name
+from torchspec.model.doublets import doublet_of
+from torchspec.nn.base import Shape
+from torchspec.nn.registry import make_shape
+
+MOST_PEAKS = 200
+_TOP_KEYS = ("peak", "background", "window", "shape", "noise", "axis", "format_version")
+FORMAT_VERSION = 1
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_REFERENCE = "@"  # stands for `peak.key` while a link's arithmetic is read
+_FACTOR = rf"\s*([-+]?)\s*({_NUMBER}|{_REFERENCE})\s*"
+_TYPESET = str.maketrans("×·−–", "**--")
+_LONGEST_LINK = 1000
+
+
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Puts `subject` before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def load_table(model: Any) -> dict[str, Any]:
+    """The model as a dict, with templates' files looked for beside the model file."""
+    folder = Path()
+    if isinstance(model, str | os.PathLike):
+        folder, model = Path(model).parent, _read_toml(Path(model))
+    if not isinstance(model, Mapping):
+        raise InputError(f"model must be a file's path or a dict, not {type(model).__name__}.")
+    for key in model:
+        check_choice("model key", key, _TOP_KEYS)
+    if check_number("format_version", model.get("format_version", 1), 1) > FORMAT_VERSION:
+        raise InputError(f"The model has format version {model['format_version']}. Upgrade TorchSpec.")
+    peaks = model.get("peak")
+    if not isinstance(peaks, list | tuple) or not peaks or not all(isinstance(p, Mapping) for p in peaks):
+        raise InputError(
+            "The model needs at least one peak, each under its own [[peak]], with double brackets."
+        )
+    if len(peaks) > MOST_PEAKS:
+        raise InputError(f"The model has {len(peaks)} peaks, and the limit is {MOST_PEAKS}.")
+    entries = []
+    for index, peak in enumerate(peaks):
+        with about(f"Peak {_name(peak, index)!r}, key 'shape'"):
+            entries.append(_with_template(peak, folder))
+    return {**_with_template(model, folder), "peak": entries}
+
+
+def _name(entry: Mapping[str, Any], index: int) -> Any:
+    return entry.get("name", line_name(index))
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    from torchspec.io.decode import read_text
+
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip()[:100] if found else ""
+        hint = ""
+        if re.search("[“”‘’−–\xa0]", line):
+            hint = " Use plain quotes, hyphens and spaces, not a word processor's."
+        elif re.search(r"\d,\d", line):
+            hint = " Write decimals with a point."
+        raise InputError(f"{path} is not valid TOML: {error}{f': {line!r}' if line else ''}.{hint}") from None
+
+
+def _with_template(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    shape = table.get("shape")
+    if not (isinstance(shape, Mapping) and shape.get("kind") == "template" and "file" in shape):
+        return dict(table)
+    from torchspec.io import read
+
+    for key in shape:
+        check_choice("template key", key, ("kind", "file"))
+    regions = read(folder / str(shape["file"]))
+    if len(regions) != 1 or len(regions[0]) != 1:
+        raise InputError(f"The template file {shape['file']} must hold exactly one spectrum.")
+    return {**table, "shape": {"kind": "template", "x": regions[0].x.tolist(), "y": regions[0].y[0].tolist()}}
+
+
+def parse_peaks(table: Mapping[str, Any], default_shape: Shape) -> list[Peak]:
+    """The file's peaks in order, without doublets' partners."""
+    entries = table["peak"]
+    names = [_name(entry, index) for index, entry in enumerate(entries)]
+    for name in names:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"A peak's name must be text, not {name!r}.")
+        if names.count(name) > 1:
+            raise InputError(f"Two peaks are named {name!r}. Give each its own name.")
+    partners = [partner_name(name) for name, entry in zip(names, entries, strict=True) if "doublet" in entry]
+    peaks, shapes = [], dict[str, Shape]()
+    for name, entry in zip(names, entries, strict=True):
+        with about(f"Peak {name!r}, key 'shape'"):
+            given = entry.get("shape", default_shape)
+            shape = (
+                shapes.setdefault(given, make_shape(given)) if isinstance(given, str) else make_shape(given)
+            )
+        peak = Peak(name, str(entry.get("group", name)), shape)
+        for key, given in entry.items():
+            with about(f"Peak {name!r}"):
+                if key in _TOP_KEYS and key != "shape":
+                    raise InputError(f"{key!r} belongs to the whole model: put it above the first [[peak]].")
+                check_choice("key", key, ("name", "group", "shape", "doublet", *peak.keys))
+            with about(f"Peak {name!r}, key {key!r}"):
+                if key == "doublet":
+                    peak.doublet = doublet_of(given)
+                elif key == "group" and not isinstance(given, str | int):
+                    raise InputError(f"a group's name must be text, not {given!r}.")
+                elif key in peak.keys:
+                    peak.values[key] = (
+                        _parse_link(given, names + partners)
+                        if isinstance(given, str)
+                        else _parse_value(given)
+                    )
+        if all(key in peak.values for key in AMPLITUDES):
+            raise InputError(f"Peak {name!r} has both 'height' and 'area'. Give one: the other follows.")
+        peaks.append(peak)
+    return peaks
+
+
+def _finite(what: str, given: Any) -> float:
+    value = check_number(what, given)
+    if not math.isfinite(value):
+        raise InputError(f"{what} must be finite.")
+    return value
+
+
+def _parse_value(given: Any) -> Value:
+    if not isinstance(given, Mapping):
+        return Value(_finite("the start", given))
+    for key in given:
+        check_choice("entry", key, ("start", "min", "max", "fixed"))
+    if "fixed" in given:
+        if len(given) > 1 or isinstance(given["fixed"], bool):
+            raise InputError("'fixed' stands alone and takes the value itself, as in { fixed = 0.3 }.")
+        return Value(*[_finite("'fixed'", given["fixed"])] * 3)
+    lower, upper = (check_number(repr(key), given[key]) if key in given else None for key in ("min", "max"))
+    if lower == math.inf or upper == -math.inf:
+        raise InputError("min cannot be inf, nor max -inf.")
+    if lower is not None and upper is not None and lower > upper:
+        raise InputError(f"min ({lower:g}) is above max ({upper:g}).")
+    return Value(_finite("'start'", given["start"]) if "start" in given else None, lower, upper)
+
+
+def _parse_link(text: str, names: list[str]) -> Link:
+    """Reads `a * peak.key + b`. Names may hold spaces and signs, so they are looked for first."""
+    references = list(re.finditer(r"\.([A-Za-z_]\w*)", text)) if len(text) <= _LONGEST_LINK else []
+    if references:
+        head, key, tail = text[: references[-1].start()], references[-1][1], text[references[-1].end() :]
+        for name in sorted(filter(head.endswith, names), key=len, reverse=True):
+            if found := _coefficients(head.removesuffix(name) + _REFERENCE + tail):
+                return Link(name, key, *found)
+        named = re.sub(rf"^\s*[-+]?\s*(?:{_NUMBER}\s*[-+*/]\s*)*", "", head)
+        if named not in names and re.fullmatch(r"[^.()]+", named):
+            raise unknown("linked peak", named, names)
+    raise InputError(
+        f'cannot read the link {text[:100]!r}. A link has the form "a * peak.key + b"; a start value is a '
+        "number without quotes."
+    )
+
+
+def _coefficients(text: str) -> tuple[float, float] | None:
+    """The factor and the shift of a sum of products that holds the reference once, or None if it is not."""
+    text, at = "+" + text.translate(_TYPESET), 0
+    terms: list[float] = []
+    linked = []
+    while at < len(text):
+        found = re.compile(rf"([-+*/]){_FACTOR}").match(text, at)
+        if found is None or (found[1], found[3]) == ("/", _REFERENCE):
+            return None
+        (operator, sign, operand), at = found.groups(), found.end()
+        value = float(sign + operand.replace(_REFERENCE, "1"))
+        if operator == "/" and value == 0:
+            raise InputError("a link cannot divide by zero.")
+        if operator in "+-":
+            terms.append(-value if operator == "-" else value)
+        else:
+            terms[-1] *= value if operator == "*" else 1 / value
+        if operand == _REFERENCE:
+            linked.append(len(terms) - 1)
+    if len(linked) != 1:
+        return None
+    factor = terms.pop(linked[0])
+    if factor == 0:
+        raise InputError("a link's factor cannot be zero. To hold a value, use { fixed = ... }.")
+    return _finite("the link's factor", factor), _finite("the link's shift", sum(terms))

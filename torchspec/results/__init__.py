@@ -1,0 +1,1 @@
+"""What a fit returns: fields, statuses, tables and derived quantities."""

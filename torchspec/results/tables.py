@@ -1,0 +1,91 @@
+"""A fit's result as columns, and as a few lines of text."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchspec.results.caveats import reasons
+
+_SHOWN_PEAKS = 40
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def peak_rows(result: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Which peaks exist, (B, K), and the columns that say which each is."""
+    layout, present = result.layout, as_array(result.fields["height"].isfinite())
+    spectrum, peak = present.nonzero()
+    columns = range(present.shape[1])
+    groups = layout.groups or [layout.group_index(column) for column in columns]
+    return present, {
+        "spectrum": spectrum,
+        "peak": peak,
+        "name": np.array(result.peak_names, dtype=object)[peak],
+        "group": np.array(groups, dtype=object if layout.groups else int)[peak],
+        "shape": np.array([layout.shape_of(column).name for column in columns], dtype=object)[peak],
+    }
+
+
+def with_descriptions(result: Any, table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A table of spectra with what was chosen for each, its label and its coordinates."""
+    for name in ("status_name", "background_model", "noise_model"):
+        table[name] = np.asarray(getattr(result, name), dtype=object).reshape(-1)
+    flags = replace(result, batch_shape=(len(result),)).flags
+    table["flags"] = np.array([" ".join(own) for own in flags], dtype=object)
+    if len(result.metadata.get("labels", ())) == len(result):
+        table["label"] = np.array(result.metadata["labels"], dtype=object)
+    for name, values in result.coords.items():
+        table[f"coord_{name}" if name in table else name] = as_array(values)
+    return table
+
+
+def peak_table(result: Any) -> dict[str, np.ndarray]:
+    fields, (present, table) = result.fields, peak_rows(result)
+    for name in result.quantities:
+        table[name], table[f"{name}_std"] = (as_array(fields[name + end])[present] for end in ("", "_std"))
+    for name, values in zip(("fraction", "fraction_std"), result.fractions(), strict=True):
+        table[name] = as_array(values).reshape(present.shape)[present]
+    if "formula_caveats" in fields:
+        caveats, which = np.unique(as_array(fields["formula_caveats"])[present], return_inverse=True)
+        table["formula_note"] = np.array([" ".join(reasons(flags)) for flags in caveats], dtype=object)[which]
+    flagged = np.full(len(table["peak"]), "", dtype=object)
+    for name, flags in result.at_bound.items():
+        if name != "area":
+            flagged[as_array(flags).reshape(present.shape)[present]] += f"{name} "
+    table["at_bound"] = np.array([text.rstrip() for text in flagged], dtype=object)
+    table["status"] = as_array(fields["status"])[table["spectrum"]]
+    return table
+
+
+def spectrum_table(result: Any) -> dict[str, np.ndarray]:
+    table = {"spectrum": np.arange(len(result))}
+    for name in ("n_peaks", "bic", "aic", "reduced_chi2", "noise_std", "status"):
+        table[name] = as_array(result.fields[name])
+    if "fell_back" in result.fields:
+        table["fell_back"] = as_array(result.fields["fell_back"])
+    if "charge_shift" in result.fields:
+        table |= {name: as_array(result.fields[name]) for name in ("charge_shift", "charge_shift_std")}
+    return with_descriptions(result, table)
+
+
+def summary(result: Any) -> str:
+    head = f"FitResult({result.name!r}, " if result.name else "FitResult("
+    if len(result) != 1:
+        counts, good = result.fields["n_peaks"], int((result.fields["status"] == 0).sum())
+        peaks = f"{int(counts.min())} to {int(counts.max())} peaks, " if len(result) else ""
+        return f"{head}{len(result)} spectra, {peaks}{good} good)"
+    one, table = result.select([0])[0], peak_table(result)
+    lines = [f"{head}background {one.background_model}, noise {one.noise_model}, status {one.status_name})"]
+    for row in range(min(len(table["peak"]), _SHOWN_PEAKS)):
+        values = (
+            f"{name} {table[name][row]:.{digits}g} ± {table[name + '_std'][row]:.2g}"
+            for name, digits in (("position", 6), ("fwhm", 4), ("area", 4))
+        )
+        lines.append(f"  {table['name'][row] or row}: {', '.join(values)}")
+        if "formula_note" in table and table["formula_note"][row]:
+            lines.append(f"    {table['formula_note'][row]} There the covariance is used.")
+    return "\n".join(lines + [one.advice] * bool(one.status))
