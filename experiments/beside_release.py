@@ -92,7 +92,7 @@ def serve(package, shrink):
 
 class Version:
     def __init__(self, package, shrink):
-        command = [sys.executable, __file__, "--serve", str(package), "--shrink", str(shrink)]
+        command = [sys.executable, "-P", __file__, "--serve", str(package), "--shrink", str(shrink)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
         self.process = subprocess.Popen(command, env=os.environ | {"PYTHONUTF8": "1"}, **pipes)
         self.targets = json.loads(self.process.stdout.readline())

@@ -12,6 +12,7 @@ from torchspec.fitting.pipeline import fit_chunk
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.series.api import fit_series
 from torchspec.fitting.settings import FitKeywords, Numbers, Settings
+from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, blank_fields, concatenate
 from torchspec.results.fit_result import FitResult
 from torchspec.spectra import Spectra
@@ -57,11 +58,16 @@ class Fitter:
         """
         data = self._check(y)
         self._plan = self._plan.suiting(data)
-        plan = self._plan.with_spectra(data)
+        # A caller's mixed precision would round the normal equations to three digits.
+        with without_autocast(self._plan.device):
+            return self._fit(self._plan.with_spectra(data))
+
+    @staticmethod
+    def _fit(plan: Plan) -> FitResult:
         if plan.settings.series or plan.settings.shared:
             return _make_result(*fit_series(plan))
         size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // len(plan.x))
-        chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, len(data.y), size)]
+        chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, len(plan.data.y), size)]
         return _make_result(plan, concatenate(chunks))
 
     def _check(self, y: Any) -> spectra.Checked:

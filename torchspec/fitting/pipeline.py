@@ -31,7 +31,7 @@ ESTIMATED_NOISES = ("auto", "counts", "correlated")
 def _find_lines(plan: Plan, chunk: Chunk, count: int) -> Tensor:
     """Where a plain search puts `count` peaks, ascending on the caller's axis."""
     family = OpenFamily(
-        BackgroundChoices.automatic(plan.data.axis, len(plan.x)),
+        BackgroundChoices.automatic(plan.data.optical, len(plan.x)),
         PseudoVoigt(),
         plan.data.frame,
         plan.lines.pruning,

@@ -85,7 +85,7 @@ class Plan:
         if isinstance(settings.peaks, str) and settings.peaks != "auto":
             raise InputError(f'peaks must be "auto" or a count, not {settings.peaks!r}.')
         self.count = None if isinstance(settings.peaks, str) else check_count("peaks", settings.peaks)
-        most = thresholds.MOST_BANDS if data.axis == "shift" else thresholds.MOST_LINES
+        most = thresholds.MOST_BANDS if data.optical else thresholds.MOST_LINES
         self.max_peaks = (
             most if settings.max_peaks is None else check_count("max_peaks", settings.max_peaks, 1)
         )
@@ -154,7 +154,7 @@ class Plan:
         if isinstance(given, str) and given not in VARIANTS:
             check_choice("background", given, ("auto", *BACKGROUNDS))
             if given == "auto":
-                return BackgroundChoices.automatic(self.data.axis, len(self.x))
+                return BackgroundChoices.automatic(self.data.optical, len(self.x))
         background = make_background(given)
         return BackgroundChoices.only(
             background.in_frame(self.data.frame), given if isinstance(given, str) else background.name
@@ -163,14 +163,14 @@ class Plan:
     def _pruning(self) -> Pruning:
         steps, settings = self.data.working_x.diff(), self.settings
         step = float(steps[steps > 0].median())
-        min_area = 0.0 if self.data.axis == "shift" else thresholds.LEAST_AREA
+        min_area = 0.0 if self.data.optical else thresholds.LEAST_AREA
         if settings.min_area is not None:
             min_area = check_number("min_area", settings.min_area, 0, 0.5)
         min_fwhm, width = step, abs(self.data.frame.scale)
         if settings.min_fwhm is not None:
             min_fwhm = max(check_number("min_fwhm", settings.min_fwhm, 0, width) / width, step / 4)
         humps = (
-            is_default(settings.background, "auto") and self.data.axis != "shift"
+            is_default(settings.background, "auto") and not self.data.optical
         ) or settings.doublet is not None
         return Pruning(min_area, min_fwhm, step, humps)
 

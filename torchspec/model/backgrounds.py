@@ -54,9 +54,9 @@ class BackgroundChoices:
         return cls(background, (name,), lower, upper)
 
     @classmethod
-    def automatic(cls, axis: str, n_points: int) -> "BackgroundChoices":
-        """Polynomials under a shift axis; else a line, or a step that cannot be negative on a polynomial."""
-        if axis == "shift":
+    def automatic(cls, optical: bool, n_points: int) -> "BackgroundChoices":
+        """Polynomials on an optical axis; else a line, or a step that cannot be negative on a polynomial."""
+        if optical:
             degree = min(_HIGHEST_DEGREE, max(n_points // 60, 2))
             free = torch.ones(degree + 1, degree + 1, dtype=torch.bool).tril()
             names = ("constant", "linear", *(f"polynomial_{n}" for n in range(2, degree + 1)))

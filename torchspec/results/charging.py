@@ -13,6 +13,7 @@ from torchspec.errors import InputError, check_number
 from torchspec.results.areas import chosen_peaks
 from torchspec.results.fit_result import FitResult, centred
 from torchspec.results.regions import Results, named_regions, only_region
+from torchspec.spectra import OPTICAL_AXES
 
 _LARGEST = sys.float_info.max
 
@@ -40,7 +41,7 @@ def charge_correct(results: Results, region: str, reference: float, *, peak: Any
 
     corrected = []
     for name, result in regions:
-        if "shift" in (result.axis, source.axis) and result.axis != source.axis:
+        if {result.axis, source.axis} & set(OPTICAL_AXES) and result.axis != source.axis:
             raise InputError(
                 f"Region {name!r} is on a {result.axis} axis, and {region!r} on a {source.axis}."
             )

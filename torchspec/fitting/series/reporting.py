@@ -89,6 +89,7 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     position, fwhm, height = (fields[name].detach() for name in ("position", "fwhm", "height"))
     present = fields["present"] = height > _PRESENT * fields["height_std"].nan_to_num(0.0)
     fields["criterion_by_count"] = pad(fields[plan.settings.criterion][:, None], (count, 0), value=math.nan)
+    fields["rejection_by_count"] = candidates.rows.new_zeros(len(chunk), count + 1)
 
     frame = plan.layout.frame
     cut = (position - frame.origin).abs() + fwhm / 2 > abs(frame.scale)
