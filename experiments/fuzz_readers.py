@@ -20,6 +20,7 @@ import numpy as np
 
 import torchspec as ts
 from experiments import sample_files
+from torchspec.io import UnreadWarning
 
 SLOWEST = 2.0  # CPU seconds for a file of a few kilobytes
 _ODD_NUMBERS = (b"-1", b"0", b"1000000000", b"1e308", b"1e999", b"nan", b"inf", b"9" * 5000, b"", b"1e-320")
@@ -95,6 +96,7 @@ def outcome(path: Path, *, exact: bool, located: bool = True) -> str:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", UnreadWarning)
             regions = ts.read(path)
         json.dumps([spectra.metadata for spectra in regions], allow_nan=False)
         result = "read" if regions and all(spectra.name for spectra in regions) else "no named region"
@@ -126,7 +128,7 @@ def trials(name: str, seeds: Iterable[int], folder: Path) -> Iterable[tuple[int,
     """The outcome for each seed. The seed alone decides the damage."""
     original, path = sample_files.ALL[name](), folder / f"{name}.dat"
     ts.read(_written(path, original))  # so that imports are not timed
-    binary = name in ("phi", "npy") or name not in sample_files.OURS
+    binary = name not in sample_files.TEXT
     for seed in seeds:
         damage = DAMAGES[seed % len(DAMAGES)]
         exact = damage is cut or (damage in (stray_word, lost_line) and not binary)
@@ -143,13 +145,14 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few trials only")
     parser.add_argument("--trials", type=int, default=4000, help="for each format")
+    parser.add_argument("--formats", nargs="+", choices=list(sample_files.ALL), help="default: all")
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
     parser.add_argument("--output", type=Path, default=Path("experiments/output"), help="for failing files")
     arguments = parser.parse_args(argv)
     seeds = range(arguments.seed, arguments.seed + (8 if arguments.quick else arguments.trials))
     failures = 0
     with tempfile.TemporaryDirectory() as folder:
-        for name in sample_files.OURS:
+        for name in arguments.formats or (sample_files.OURS if arguments.quick else sample_files.ALL):
             counts: Counter[str] = Counter()
             for seed, result in trials(name, seeds, Path(folder)):
                 counts[result if result in ("read", "refused") else "failed"] += 1

@@ -1,7 +1,9 @@
 """Small generated files in the formats that TorchSpec reads, all holding the same two spectra."""
 
+import gzip
 import io
 import struct
+import zipfile
 from collections.abc import Callable
 
 import h5py
@@ -192,9 +194,232 @@ def nexus() -> bytes:
     return file.getvalue()
 
 
+def gzipped() -> bytes:
+    return gzip.compress(text(), mtime=0)
+
+
+def pxt() -> bytes:
+    return struct.pack("<2HI", 3, 0, len(ibw())) + ibw()
+
+
+def itx() -> bytes:
+    """As SPECS Prodigy writes it, with the angle first."""
+    return _bytes(
+        *("IGOR", f"X //Excitation Energy = {PHOTON}", f"X //Kinetic Energy    = {PHOTON - X[0]:.1f}"),
+        *("X //DwellTime         = 0.5", "X //Number of Scans   = 4"),
+        *(f"WAVES/S/N=(2,{len(X)}) 'C 1s'", "BEGIN", *_rows(*Y.T, between=" "), "END"),
+        "X SetScale/I x, 0, 30, \"deg\", 'C 1s'; SetScale d, 0, 0, \"counts (Intensity)\", 'C 1s'",
+        f"X SetScale /P y, {PHOTON - X[0]:.1f}, 0.3, \"eV\", 'C 1s'",
+    )
+
+
+def emsa(*, paired: bool = False) -> bytes:
+    return _bytes(
+        *("#FORMAT      : EMSA/MAS Spectral Data File", "#TITLE       : C 1s", f"#NPOINTS     : {len(X)}."),
+        *("#XUNITS      : eV", "#XLABEL      : Binding energy", f"#DATATYPE    : {'XY' if paired else 'Y'}"),
+        *("#XPERCHAN    : -0.3", "#OFFSET   -eV: 292.", "#SPECTRUM    : Spectral Data Starts Here"),
+        *(f"{row}," for row in _rows(*[X] * paired, Y[0], between=", ")),
+        "#ENDOFDATA   :",
+    )
+
+
+def phi_text() -> bytes:
+    return _bytes(
+        *("//Multipak Exporter  1.2.5", "XraySource:Al 1486.6 mono", "IntensityCalCoeff:20.0 0.3"),
+        f"SpectralRegDef:1 1 C1s 6 {len(X)} -0.3000 292.0 280.0 291.0 281.0 0.5 20.0 AREA",
+        *("", "//Area Comment,RegionNo,AtomicName,Cycle,XLabel,YLabel,DataCount", "", 1, "C1s", 2),
+        *("Binding Energy(eV),reverse", "Intensity(cps)", len(X), *_rows(X, *Y, between=",")),
+        *("", "//Area Comment,AtomicName,XLabel,YLabel,DataCount", "", "C1s", "Sputter Time(min)"),
+        *("Intensity", 2, "0.0,5.0", "0.5,7.0"),
+    )
+
+
+def mdac() -> bytes:
+    return _bytes(
+        *("#dimension,x,y,z", "#x,Binding Energy,eV,reverse", "#y,Intensity,cps", "#z,Sputter Time,min"),
+        *("#legend,C1s", "", "#dimension,x,y", "#x,Sputter Time,min", "", ",0.0,0.5"),
+        *(*_rows(X, *Y, between=","), "", "##depth_intensity", "0.0,5.0", "0.5,7.0"),
+    )
+
+
+def specs_xml() -> bytes:
+    """Three channels that lie two steps apart, of which the first counts nothing. Each cycle has two scans."""
+
+    def node(name: str, *content: object, tag: str = "struct", kind: str = "") -> str:
+        return f'<{tag} name="{name}" type_name="{kind}">' + "\n".join(map(str, content)) + f"</{tag}>"
+
+    def values(**named: object) -> list[str]:
+        return [node(name, value, tag="double") for name, value in named.items()]
+
+    def scan(y: np.ndarray, channel: int) -> str:
+        counts = np.zeros((len(X) + 5, 3), int)
+        counts[5 - 2 * channel :, channel][: len(X)] = y
+        return node("", node("counts", node("", *counts.ravel(), tag="ulong"), tag="sequence"))
+
+    settings = values(num_scans=9, curves_per_scan=1, values_per_curve=len(X), dwell_time=0.5, scan_delta=0.3)
+    settings += values(excitation_energy=PHOTON, kinetic_energy=round(PHOTON - X[0], 1), pass_energy=20)
+    detectors = node("detectors", *(node("", *values(shift=shift)) for shift in (-0.03, 0, 0.03)))
+    cycles = [node("", node("scans", scan(y - 900, 1), scan(0 * y + 900, 2)), kind="Cycle") for y in Y]
+    region = node(
+        "",
+        *values(name="C 1s", mcd_head=3, mcd_tail=2),
+        node("region", node("scan_mode", *values(name="FixedAnalyzerTransmission")), *settings),
+        node("analyzer_info", detectors),
+        node("cycles", *cycles),
+        node("transmission", *np.linspace(3, 2, len(X)).round(3)),
+    )
+    group = node("", *values(name="foil"), node("regions", region), kind="RegionGroup")
+    return _bytes('<?xml version="1.0"?>', "<!-- XMLSerializer2 -->", f"<any>{group}</any>")
+
+
+def scienta_zip() -> bytes:
+    file = io.BytesIO()
+    layout = f"width={len(X)}\nwidthoffset={PHOTON - X[0]:.1f}\nwidthdelta=0.3\nwidthlabel=Energy [eV]\n"
+    layout += "height=2\nheightoffset=0\nheightdelta=30\nheightlabel=Angle\ndepth=1\n"
+    members = {
+        "C1s.ini": f"[SES]\nRegion Name=C 1s\nEnergy Scale=Kinetic\nExcitation Energy={PHOTON}\n"
+        "Step Time=500\nNumber of Sweeps=4\n",
+        "Spectrum_C1s.ini": layout,
+        "Spectrum_C1s.bin": Y.astype("<f4").tobytes(),
+    }
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return file.getvalue()
+
+
+def spc(form: str = "float") -> bytes:
+    """`form` is "float", "fixed", "short", "stored_x", "own_x" or "old"."""
+    flags = 4 | {"short": 1, "stored_x": 128, "own_x": 192}.get(form, 0)
+    exponent = {"fixed": 20, "short": 15, "old": 20}.get(form, -128)
+    axis = X.astype("<f4").tobytes()
+    if form == "old":
+        content = struct.pack("<BBh3fB", flags, 0x4D, exponent, len(X), X[0], X[-1], 13).ljust(224, b"\0")
+    else:
+        content = struct.pack("<BBxbI2dIB", flags, 0x4B, exponent, len(X), X[0], X[-1], len(Y), 13)
+        content = content.ljust(512, b"\0") + axis * (form == "stored_x")
+    for index, y in enumerate(Y):
+        content += struct.pack("<xbH2f4xI12x", exponent, index, 30 * index, 30, len(X)) + axis * (
+            form == "own_x"
+        )
+        if form == "old":
+            content += np.array(np.divmod(y * 2**12, 2**16), "<u2").T.tobytes()
+        else:
+            kind, factor = {"fixed": ("<i4", 2**12), "short": ("<i2", 2)}.get(form, ("<f4", 1))
+            content += (y * factor).astype(kind).tobytes()
+    return content
+
+
+def princeton(version: int = 3, laser: float = 0) -> bytes:
+    """Two frames. In version 3 each is followed by a time stamp, and the pixels are binned in twos."""
+    header, stamp = bytearray(4100), bytes(8 * (version == 3))
+    frames = b"".join(y.astype("<u2").tobytes() + stamp for y in Y)
+    fields = [("H", 42, len(X)), ("h", 108, 3), ("H", 656, 1), ("i", 1446, 2), ("f", 1992, version)]
+    fields += [("Q", 678, 4100 + len(frames)), ("I", 2996, 0x01234567), ("I", 3098, 0x01040401)]
+    for kind, at, value in [*fields, ("d", 3263, 292.3), ("d", 3271, -0.3), ("d", 3311, laser)]:
+        struct.pack_into(f"<{kind}", header, at, value)
+    sensor = ",".join(f"{value:.4f}" for value in 292.375 - 0.15 * np.arange(2 * len(X) + 4))
+    footer = (
+        '<SpeFormat xmlns="urn:spe"><DataFormat>'
+        f'<DataBlock count="2" stride="{2 * len(X) + 8}">'
+        f'<DataBlock calibrations="3" width="{len(X)}" height="1" stride="{2 * len(X)}"/></DataBlock>'
+        f'</DataFormat><Calibrations><WavelengthMapping laserLine="{laser}"><Wavelength>{sensor}</Wavelength>'
+        '</WavelengthMapping><SensorMapping id="3" x="2" xBinning="2"/></Calibrations></SpeFormat>'
+    )
+    return bytes(header) + frames + footer.encode() * (version == 3)
+
+
+def opus() -> bytes:
+    def parameters(**named: float | str) -> bytes:
+        block = b""
+        for name, value in named.items():
+            code = [int, float, str].index(type(value))
+            body = struct.pack(("<i", "<d", "4s")[code], value.encode() if isinstance(value, str) else value)
+            block += struct.pack("<4s2h", name.encode(), code, len(body) // 2) + body
+        return block + b"END" + bytes(5)
+
+    status = parameters(
+        DPF=1,
+        NPT=len(X),
+        FXV=292.0,
+        LXV=280.0,
+        CSF=1.0,
+        DXU="WN",
+        MXY=float(Y[0].max()),
+        MNY=float(Y[0].min()),
+    )
+    blocks = {0x280F: Y[0].astype("<f4").tobytes(), 0x281F: status, 0x20: parameters(RLW=9394.9)}
+    directory, offset = struct.pack("<3i", 0x3400, 15, 24), 84
+    for kind, block in blocks.items():
+        directory += struct.pack("<3i", kind, len(block) // 4, offset)
+        offset += len(block)
+    header = b"\n\n\xfe\xfe" + struct.pack("<d3i", 920622, 24, 5, 4)
+    return header + directory.ljust(60, b"\0") + b"".join(blocks.values())
+
+
+def _compound(streams: dict[str, bytes]) -> bytes:
+    """A compound document whose streams are all small, and so lie in its one stream of 64-byte sectors."""
+    end, small, chain, entries = 0xFFFFFFFE, b"", list[int](), b""
+    entry = struct.Struct("<64sHBB3i36xIQ")
+    for number, (name, content) in enumerate(streams.items(), 2):
+        sibling = number if number <= len(streams) else -1
+        entries += entry.pack(
+            name.encode("utf-16-le"), 2 * len(name) + 2, 2, 1, -1, sibling, -1, len(chain), len(content)
+        )
+        small += content + bytes(-len(content) % 64)
+        chain += [*range(len(chain) + 1, len(small) // 64), end]
+    entries = entry.pack("Root Entry".encode("utf-16-le"), 22, 5, 1, -1, -1, 1, 4, len(small)) + entries
+    small += bytes(-len(small) % 512)
+    sectors = [0xFFFFFFFD, end, 3, end, *range(5, 4 + len(small) // 512), end]
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack(
+        "<16x5H10x9I", 62, 3, 0xFFFE, 9, 6, 1, 2, 0, 4096, 1, 1, end, 0, 0
+    )
+    tables = (header, *(np.array(table, "<u4").tobytes() for table in (sectors, chain)))
+    return b"".join(table.ljust(512, b"\xff") for table in tables) + entries.ljust(1024, b"\0") + small
+
+
+def vgd() -> bytes:
+    """A profile: the second data axis has both an uneven etch time and a level."""
+
+    def properties(values: dict[int, bytes]) -> bytes:
+        offsets = np.cumsum([8 + 8 * len(values), *map(len, values.values())])
+        table = np.array([list(values), offsets[:-1]], "<u4").T.tobytes()
+        return struct.pack("<44x3I", 48, offsets[-1], len(values)) + table + b"".join(values.values())
+
+    def axis(points: int, start: float, step: float, kind: int, *uneven: float) -> bytes:
+        layout = f"<I2d?{len(uneven)}dI"
+        return struct.pack("<I2x", 2) * 3 + struct.pack(
+            layout, points, start, step, not uneven, *uneven, kind
+        )
+
+    numbers = {105: PHOTON, 305: 0.5, 306: 4, 404: 20}
+    axes = axis(len(X), PHOTON - X[0], 0.3, 1) + axis(2, 0, 0, 7, 0, 30) + axis(2, 0, 1, 6)
+    return _compound(
+        {
+            "VGData": Y.astype("<f8").tobytes(),
+            "VGDataAxes": struct.pack("<10I", 0x20000, 2, 0, len(X) - 1, 1, 0, 0, 1, 2, 0),
+            "VGSpaceAxes": struct.pack("<2I", 0x20000, 3) + axes,
+            "\x05SummaryInformation": properties(
+                {2: struct.pack("<2I12s", 31, 5, "C 1s".encode("utf-16-le"))}
+            ),
+            "\x05Q5nw4m3lIjudbfwyAayojlptCa": properties(
+                {k: struct.pack("<If", 4, v) for k, v in numbers.items()}
+            ),
+        }
+    )
+
+
+def npz() -> bytes:
+    file = io.BytesIO()
+    np.savez(file, time=[0, 30], x=X, y=Y.T)
+    return file.getvalue()
+
+
 # The parsers that are ours, and then those that stand on another package.
-OURS: dict[str, Callable[[], bytes]] = {
+_TEXT = (text, text_in_rows, vamas, casa_vamas, specs, scienta, eis, casa, jcamp, itx, emsa, phi_text, mdac)
+TEXT = [make.__name__ for make in _TEXT]
+OURS: dict[str, Callable[[], bytes]] = {make.__name__: make for make in (*_TEXT, phi, npy, spc, princeton)}
+ALL = OURS | {
     make.__name__: make
-    for make in (text, text_in_rows, vamas, casa_vamas, specs, scienta, eis, casa, jcamp, phi, npy)
+    for make in (specs_xml, gzipped, scienta_zip, npz, vgd, ibw, pxt, opus, wdf, excel, nexus)
 }
-ALL = OURS | {make.__name__: make for make in (ibw, wdf, excel, nexus)}

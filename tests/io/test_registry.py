@@ -9,6 +9,7 @@ import torchspec as ts
 from experiments import fuzz_readers, sample_files
 from torchspec.io import READ_OPTIONS, limits, open_regions, register_reader, registry
 from torchspec.io.options import Options
+from torchspec.io.recognition import FORMATS
 
 
 def test_the_options_load_without_numpy_or_torch():
@@ -47,7 +48,7 @@ def test_what_is_not_a_file_of_spectra(tmp_path, written, monkeypatch):
             ts.read(path)
 
 
-@pytest.mark.parametrize("name", [*registry._BINARY, *registry._TEXT])
+@pytest.mark.parametrize("name", [name for name in FORMATS if name not in ("text", "mdac")])
 def test_the_wrong_format_is_refused(written, name):
     with pytest.raises(ts.InputError, match=r"scan\.dat"):
         ts.read(written(sample_files.text()), format=name)

@@ -47,8 +47,11 @@ class Axis:
 def settle(block: Block, points: int, options: Options, file_name: str) -> Axis:
     x = np.arange(points, dtype=np.float64) if block.x is None else np.asarray(block.x, dtype=np.float64)
     unit = "channel" if block.x is None else block.metadata.get("x_unit")
-    if unit == "nm" and block.axis in (None, "shift"):
+    if unit in ("nm", "µm") and block.axis in (None, "shift"):
         block.axis = "wavelength"
+    elif block.axis == "wavelength" and unit is None and not 150 < np.nanmin(x) < np.nanmax(x) < 2600:
+        block.axis = "shift"
+        block.notes.append("The axis is called wavelength, but cannot be in nm. It is taken as Raman shift.")
     stated = block.photon_energy if block.photon_energy and 0 < block.photon_energy < 1e6 else None
     kind, notes = _kind(block, x, unit, options.photon_energy or stated, options, file_name)
     if {kind, block.axis} == {"shift", "wavelength"} and unit != "channel":
@@ -146,7 +149,7 @@ def _kind(
         kind, reason = "wavelength", ", since x lies near the laser given"
     elif not in_ev and (laser or "laser_wavelength" in block.metadata):
         kind, reason = "shift", ", since there is a laser"
-    elif not in_ev and ("raman" in file_name.lower() or _looks_like_raman(x)):
+    elif not in_ev and ("raman" in file_name.lower() or looks_like_raman(x)):
         kind, reason = "shift", ", from the file's name or the range and spacing of x"
     else:
         kind, reason = "binding", ""
@@ -160,7 +163,7 @@ def _counts_up(x: np.ndarray) -> bool:
     return len(x) > 1 and x[0] in (0, 1) and bool((np.diff(x) == 1).all())
 
 
-def _looks_like_raman(x: np.ndarray) -> bool:
+def looks_like_raman(x: np.ndarray) -> bool:
     """Electron analysers step evenly and stop near 1500 eV; a grating's steps drift along the detector."""
     x = x[np.isfinite(x)]
     if len(x) < 20 or np.ptp(x) < 150 or _counts_up(x) or np.abs(np.diff(x)).max() > np.ptp(x) / 4:

@@ -6,6 +6,7 @@ MAX_TEXT_BYTES = 500_000_000
 MAX_BINARY_BYTES = 4_000_000_000  # formats that are read whole
 MAX_POINTS = 10_000_000  # in one spectrum
 MAX_BLOCKS = 1_000_000  # blocks, regions or datasets in one file
+MAX_WAVES = 10_000  # in an Igor file, where each is compared with the others
 MAX_SPECTRA = 200_000_000  # in one region that is read in chunks
 MAX_VALUES = 1_000_000_000  # in memory at once
 

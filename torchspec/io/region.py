@@ -135,7 +135,7 @@ def _tidy(name: str) -> str:
 
 def _name_the_unnamed(regions: list[Region], source: Source) -> None:
     """After the file if there is one region, after their labels if those tell them apart, or by number."""
-    names = [_tidy(source.path.stem)]
+    names = [_tidy(source.name.stem)]
     if len(regions) > 1:
         names = [
             _tidy(region.metadata.get("labels", [""])[0]) if len(region) == 1 else "" for region in regions

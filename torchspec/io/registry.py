@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,37 +11,13 @@ from typing import Any
 import numpy as np
 
 from torchspec.errors import InputError, check_choice
-from torchspec.io.decode import decode, read_bytes
+from torchspec.io.decode import read_bytes
 from torchspec.io.options import checked_options
+from torchspec.io.packed import decompressed
+from torchspec.io.recognition import FORMATS, HEAD_BYTES, recognise
 from torchspec.io.region import Region, assemble
 from torchspec.io.source import Block, Source, refusing
 from torchspec.spectra import Spectra
-
-_HEAD_BYTES = 16384
-
-# Each name is a module of `formats`. Signatures are matched at the start of the file.
-_BINARY = {
-    "hdf5": rb"(|.{512}|.{1024}|.{2048}|.{4096}|.{8192})\x89HDF\r\n\x1a\n",
-    "npy": rb"\x93NUMPY",
-    "excel": rb"PK\x03\x04",
-    "wdf": rb"WDF1",
-    "phi": rb"SOFH",
-    "ibw": rb"[\x02\x05]\x00|\x00[\x02\x05]",
-}
-_TEXT = {
-    "vamas": r"\A\s*VAMAS\sSurface\sChemical",
-    "jcamp": r"(?i)^## ?(JCAMP.?DX|XYDATA|XYPOINTS) *=",
-    "specs": r"\A\s*# *Created by: *SpecsLab|^# *ColumnLabels: *energy",
-    "scienta": r"\A\s*\[Info\]\s*Number of Regions",
-    "eis": r"\A\s*Region\tEnabled\t",
-    "casa": r"\tCharacteristic Energy eV\t|^K\.E\.\t.*\tB\.E\.\t|^Name\tPosition\tFWHM\t",
-}
-_FOREIGN = {
-    rb"\xd0\xcf\x11\xe0": "an old Office file, such as .xls. Save it as .xlsx or CSV.",
-    rb"CDF[\x01\x02\x05]": "netCDF-3. Convert it to netCDF-4: nccopy -k nc4 old.nc new.nc",
-    rb"\x1f\x8b": "compressed with gzip. Unpack it first.",
-    rb"\s*<(\?xml|!(?i:doctype)|html)": "XML or HTML. Export the spectra as VAMAS or text.",
-}
 
 
 class UnreadWarning(UserWarning):
@@ -116,12 +91,15 @@ def open_regions(
     source = Source(Path(path), checked_options({"axis": axis, "photon_energy": photon_energy, **options}))
     name = source.options.format
     if name is not None:
-        check_choice("format", name, [*_user_readers, *_BINARY, *_TEXT, "text"])
+        check_choice("format", name, [*_user_readers, *FORMATS])
     try:
-        head = read_bytes(source.path, _HEAD_BYTES, _HEAD_BYTES)
+        head = read_bytes(source.path, HEAD_BYTES, HEAD_BYTES)
+        name = name or _users_format(source, head)
+        if name not in _user_readers and (unpacked := decompressed(source, head)) is not None:
+            source.unpacked, head = unpacked, unpacked[:HEAD_BYTES]
         if not head:
             raise InputError("the file is empty.")
-        name = name or _recognise(source, head)
+        name = name or recognise(source, head)
         with np.errstate(all="ignore"):  # files may hold NaN and infinity, which the fit masks
             if name in _user_readers:
                 blocks = _read_with(name, source)
@@ -132,18 +110,10 @@ def open_regions(
         raise InputError(f"{path}: {error}") from error.__cause__
 
 
-def _recognise(source: Source, head: bytes) -> str:
-    for name, reader in reversed(_user_readers.items()):
-        if reader.takes(source.path, head):
-            return name
-    for name, signature in _BINARY.items():
-        if re.match(signature, head, re.DOTALL):
-            return name
-    for signature, advice in _FOREIGN.items():
-        if re.match(signature, head):
-            raise InputError(f"the file is {advice}")
-    text, _ = decode(head, source.options.encoding, errors="replace")
-    return next((name for name, mark in _TEXT.items() if re.search(mark, text, re.MULTILINE)), "text")
+def _users_format(source: Source, head: bytes) -> str | None:
+    return next(
+        (name for name, reader in reversed(_user_readers.items()) if reader.takes(source.path, head)), None
+    )
 
 
 def _read_with(name: str, source: Source) -> list[Block]:

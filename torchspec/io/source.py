@@ -24,6 +24,19 @@ class Source:
     options: Options
     notes: list[str] = field(default_factory=list)
     unread: dict[str, str] = field(default_factory=dict)  # by the part's name
+    unpacked: bytes | None = None  # the content of a compressed file
+
+    @property
+    def name(self) -> Path:
+        """The file's name, without the suffix of its compression."""
+        packed = self.unpacked is not None and self.path.suffix.lower() in (".gz", ".bz2", ".xz")
+        return Path(self.path.stem if packed else self.path.name)
+
+    def on_disk(self) -> Path:
+        """The path, for a reader that cannot work from `content`."""
+        if self.unpacked is not None:
+            raise InputError("a file of this format cannot be read while it is compressed. Unpack it first.")
+        return self.path
 
     def lose(self, kind: str, name: str, reason: object) -> None:
         """Records a sheet or region whose spectrum cannot be read. The file's others still are."""
@@ -31,10 +44,11 @@ class Source:
         self.unread[label] = f"The {kind} {shown(name)} was skipped: {reason}"
 
     def content(self) -> bytes:
-        return read_bytes(self.path, limits.MAX_BINARY_BYTES)
+        return self.unpacked or read_bytes(self.path, limits.MAX_BINARY_BYTES)
 
     def text(self) -> str:
-        text, guessed = decode(read_bytes(self.path, limits.MAX_TEXT_BYTES), self.options.encoding)
+        content = self.unpacked or read_bytes(self.path, limits.MAX_TEXT_BYTES)
+        text, guessed = decode(content, self.options.encoding)
         if guessed:
             self.notes.append(
                 f"The text is not UTF-8 and was read as Windows-1252. If names look wrong, give "

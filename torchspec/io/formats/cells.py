@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from torchspec.errors import InputError
+from torchspec.io.formats import thousands
 from torchspec.io.lines import is_shortened
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import shown
@@ -22,6 +23,7 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'’ \xa0\u202f\u2009]\d{3})+(?:,\d*)?"),
 }
 _FORTRAN = re.compile(r"[-+]?\d*\.\d*[dD][-+]?\d+")
+_BRACKETED = re.compile(r"\(\d[\d.,]*(?:[eE][-+]?\d+)?\)")
 _PADDING = " \t\xa0\u3000\u200b\ufeff"
 _TYPOGRAPHIC = str.maketrans("−－＋．，", "--+.,")
 _SAMPLE_LINES = 120
@@ -40,6 +42,8 @@ class Row(NamedTuple):
 def to_number(cell: str, decimal: str) -> float | None:
     """NaN for an empty cell or a mark for a missing value, and None for text."""
     cell = cell.strip(_PADDING).translate(_TYPOGRAPHIC).removeprefix("'")
+    if _BRACKETED.fullmatch(cell):  # an accountant's minus
+        cell = "-" + cell[1:-1]
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     if _GROUPED[decimal].fullmatch(cell):
@@ -95,6 +99,8 @@ def rows_of(text: str, options: Options) -> list[Row]:
         numbered = enumerate(lines[first:], first + 1)
         table = ((number, split(line, delimiter)) for number, line in numbered if not _is_comment(line))
         decimal = decimal_mark(table, points_in_doubt=delimiter == ";")
+    if (delimiter, decimal) == (",", ".") and not options.y_columns:
+        lines = thousands.rejoined(lines, first)
     plain = decimal != delimiter
     other = "." if decimal == "," else "_"
     separator = None if delimiter == " " else delimiter
@@ -139,7 +145,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         for line in sample:
             row = as_row(0, split(line, pair[0]), pair[1])
             # By characters, so that splitting 284,5 in two earns nothing.
-            kept = sum(len(cell) for index, cell in enumerate(row.cells) if index in row.words)
+            kept = sum(len("".join(row.cells[index].split())) for index in row.words)
             total += 1 - kept / len(line) if row.numbers else 0
             several += len(row.cells) > 1
         return round(total, 6), 2 * several > len(sample)

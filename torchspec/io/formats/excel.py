@@ -3,7 +3,6 @@
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,9 +12,10 @@ from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io import limits
 from torchspec.io.formats.cells import Row, as_row, decimal_mark
-from torchspec.io.formats.columns import is_ordered
 from torchspec.io.formats.layout import blocks_of
+from torchspec.io.formats.sequences import is_ordered
 from torchspec.io.formats.table import Table, not_a_number
+from torchspec.io.packed import archive_of
 from torchspec.io.source import Block, Source, optional_package, refusing, shown
 
 _AVANTAGE_AXIS = re.compile(r"(Binding|Kinetic) Energy \(E\)")
@@ -35,7 +35,7 @@ def read(source: Source) -> list[Block]:
             if len(sheets) == 1 or _has_an_axis(rows):
                 source.lose("sheet", title, reason)
             else:
-                source.notes.append(f"The sheet {shown(title)} was skipped: {reason}")
+                source.notes.append(f"The sheet {shown(title)} was skipped: it holds no spectrum.")
             continue
         for block in found:
             unnamed = len(sheets) == 1 and re.fullmatch(r"Sheet\d*", title)
@@ -52,12 +52,9 @@ def _has_an_axis(rows: list[Row]) -> bool:
 
 
 def _sheets(source: Source) -> dict[str, list[Row]]:
-    content = io.BytesIO(source.content())
-    with refusing("the workbook"), zipfile.ZipFile(content) as archive:
-        if "[Content_Types].xml" not in archive.namelist():
-            raise InputError("the file is a zip archive, but not an Excel workbook. Unpack it first.")
+    with archive_of(source, "the workbook", limits.MAX_TEXT_BYTES) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
-    limits.check_count(unpacked, limits.MAX_TEXT_BYTES, "the workbook's unpacked size in bytes")
+    content = io.BytesIO(source.content())
     openpyxl = optional_package("openpyxl", "Excel workbooks")
     with refusing("the workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are of no concern here

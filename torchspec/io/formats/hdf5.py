@@ -1,6 +1,7 @@
 """NeXus (NXdata, NXxps), netCDF-4 and plain HDF5, read in chunks."""
 
 import posixpath
+import re
 
 import h5py
 import numpy as np
@@ -10,31 +11,38 @@ from torchspec.errors import InputError
 from torchspec.io import limits
 from torchspec.io.formats import hdf5_search as search
 from torchspec.io.formats import hdf5_settings as settings
-from torchspec.io.formats.columns import is_ordered
 from torchspec.io.formats.hdf5_rows import Packing, Rows, attribute, check_stored, is_numeric, open_file
 from torchspec.io.formats.hdf5_scales import Scale
 from torchspec.io.formats.hdf5_search import Nodes, Signal
+from torchspec.io.formats.sequences import is_ordered
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
 
+_NEVER_SPECTRAL = re.compile(r"time|delay|angle|theta|temperature", re.IGNORECASE)
+
 
 def read(source: Source) -> list[Block]:
-    with refusing("the HDF5 file"), open_file(source.path) as file:
+    with refusing("the HDF5 file"), open_file(source.on_disk()) as file:
         if attribute(file, "creator") == "torchspec" and not source.options.dataset:
             raise InputError("this is a TorchSpec result, not a file of spectra. Open it with ts.load.")
-        nodes = search.all_nodes(file)
-        signals, blocks = search.signals(nodes, source), []
-        for signal in signals:
-            try:
-                blocks.append(_block(signal, nodes, source))
-            except InputError as error:
-                if len(signals) == 1 and not source.unread:
-                    raise
-                source.lose("entry", signal.name or signal.path, error)
-        return blocks
+        return blocks_in(file, source)
 
 
-def _block(signal: Signal, nodes: Nodes, source: Source) -> Block:
+def blocks_in(file: h5py.File, source: Source, *, stored: bool = True) -> list[Block]:
+    """With `stored`, the spectra stay in the source's file until they are asked for."""
+    nodes = search.all_nodes(file)
+    signals, blocks = search.signals(nodes, source), []
+    for signal in signals:
+        try:
+            blocks.append(_block(signal, nodes, source, stored=stored))
+        except InputError as error:
+            if len(signals) == 1 and not source.unread:
+                raise
+            source.lose("entry", signal.name or signal.path, error)
+    return blocks
+
+
+def _block(signal: Signal, nodes: Nodes, source: Source, *, stored: bool) -> Block:
     notes: list[str] = []
     if not source.options.dataset and settings.as_counted(signal, nodes):
         notes.append(f"Counts are read, not the rate made from them; {spelled('dataset')} chooses.")
@@ -46,7 +54,8 @@ def _block(signal: Signal, nodes: Nodes, source: Source) -> Block:
     limits.check_count(rows.points, limits.MAX_POINTS, f"the number of points in {signal.path}")
     limits.check_count(len(rows), limits.MAX_SPECTRA, f"the number of spectra in {signal.path}")
     check_stored(dataset)
-    block = Block(None, rows, signal.name, notes=notes)
+    y = rows if stored else np.moveaxis(dataset[()], along, -1).reshape(len(rows), rows.points)
+    block = Block(None, y, signal.name, notes=notes)
     block.metadata = {"dataset": signal.path}
     if x_name is not None:
         scale = signal.scales[x_name]
@@ -85,11 +94,17 @@ def _spectral_axis(signal: Signal, nodes: Nodes, source: Source, notes: list[str
         }
         ranks = {name: scale.rank for name, scale in scales.items()}
         names = [name for name, rank in ranks.items() if rank == max(1, *ranks.values())]
+        if not names and not signal.declared and "x" in scales and "y" not in scales:  # and so no map's edge
+            names = ["x"] if scales["x"].ndim == 1 and len(shape) < 3 else []
         if len(names) > 1:  # these need no conversion
             names = [name for name in names if scales[name].kind in ("binding", "shift")] or names
     if along is None:
         possible = {dim for name in names for dim in _runs_along(signal, name)}
-        along = max(possible, default=len(shape) - 1)
+        taken = {
+            s.dims[0] for n, s in signal.scales.items() if len(s.dims) == 1 and _NEVER_SPECTRAL.search(n)
+        }
+        free = [dim for dim, size in enumerate(shape) if dim not in taken and size > 1]
+        along = max(possible or free, default=len(shape) - 1)
         if len(possible) != 1 and len(shape) > 1:
             notes.append(
                 f"The spectra are taken to run along dimension {along}. If not, give {spelled('x_dim')}."
@@ -102,6 +117,7 @@ def _spectral_axis(signal: Signal, nodes: Nodes, source: Source, notes: list[str
             names = names[:1]
         else:
             names = [name for name in names if is_ordered(signal.scales[name].values())]
+            names = [name for name in names if not _NEVER_SPECTRAL.search(name)]
             notes += [
                 f"{name!r} is taken as the axis. If not, give {spelled('x_dataset')}." for name in names
             ]

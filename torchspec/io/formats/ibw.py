@@ -6,52 +6,39 @@ from typing import Any
 
 import numpy as np
 
-from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io.decode import decode
-from torchspec.io.formats import scienta
-from torchspec.io.source import Block, Source, chosen_dimension, optional_package, refusing
+from torchspec.io.formats import igor
+from torchspec.io.source import Block, Source, optional_package, refusing
 
 
 def read(source: Source) -> list[Block]:
-    content = source.content()
-    _check_sizes(content)
+    wave = wave_in(source.content())
+    if wave is None:
+        raise InputError("the Igor wave is empty, or holds text or complex numbers, and not spectra.")
+    return igor.blocks_of([wave], source)
+
+
+def wave_in(content: bytes) -> igor.Wave | None:
+    """None for a wave that holds no real numbers."""
+    if not _checked_points(content):
+        return None
     binarywave = optional_package("igor2.binarywave", "Igor waves")
     with refusing("the Igor wave"):
         wave = binarywave.load(io.BytesIO(content))["wave"]
     header, values = wave["wave_header"], np.asarray(wave["wData"])
     if values.dtype.kind not in "fiu" or values.ndim == 0:
-        raise InputError("the Igor wave holds text or complex numbers, not spectra.")
+        return None
     steps, starts = (header["sfA"], header["sfB"]) if "sfA" in header else ([header["hsA"]], [header["hsB"]])
-    scales = [np.round(starts[d] + steps[d] * np.arange(size), 10) for d, size in enumerate(values.shape)]
-    labels = _dimension_labels(wave)
-    along = chosen_dimension(source.options, values.ndim)
-    if along is None:
-        along = next((d for d in range(values.ndim) if axis_names.axis_named(labels[d])), 0)
-    others = [d for d in range(values.ndim) if d != along]
-    names = [labels[d] or f"dimension {d}" for d in others]
-    unscaled = starts[along] == 0 and steps[along] == 1 and not labels[along]
-    block = Block(
-        None if unscaled else scales[along],
-        np.moveaxis(values, along, -1).reshape(-1, values.shape[along]),
-        _text(header["bname"]),
-        axis_names.axis_named(labels[along]),
-        coords=dict(zip(names, np.ix_(*(scales[d] for d in others)), strict=True)),
-        metadata={
-            "x_unit": axis_names.unit_in(labels[along]),
-            "y_unit": _text(wave.get("data_units", b"")) or None,
-        },
-    )
-    if len(others) > 1:
-        block.metadata |= {"shape": [values.shape[d] for d in others], "dims": names}
-    entries = (line.partition("=") for line in _text(wave.get("note", b"")).split("\n"))
-    return [scienta.described(block, {key.strip(): value.strip() for key, _, value in entries})]
+    scalings = dict(enumerate(zip(starts, steps, _dimension_labels(wave), strict=True)))
+    unit = _text(wave.get("data_units", b"")) or _text(header["dataUnits"])
+    return igor.Wave(_text(header["bname"]), values, scalings, unit, _text(wave.get("note", b"")))
 
 
-def _check_sizes(content: bytes) -> None:
+def _checked_points(content: bytes) -> int:
     """igor2 trusts the header's counts, so they are held against the file's size first."""
-    order = "<" if content[0] else ">"
-    version = max(content[:2])
+    order = ">" if content[:1] == b"\0" else "<"
+    version = max(content[:2], default=0)
     start, points_at = (64, 76) if version == 5 else (16, 58)
     if version not in (2, 5) or len(content) < (384 if version == 5 else 126):
         raise InputError("offset 0: not an Igor wave of version 2 or 5, or cut off in its header.")
@@ -61,13 +48,14 @@ def _check_sizes(content: bytes) -> None:
         else struct.unpack_from(f"{order}2I", content, 2)
     )
     (points,) = struct.unpack_from(f"{order}I", content, points_at)
-    if start + sum(sizes) > len(content) or not 0 < points <= sizes[0]:
+    if start + sum(sizes) > len(content) or points > sizes[0]:
         raise InputError(
-            f"offset {len(content)}: the Igor wave is empty, cut off or damaged: its header claims "
+            f"offset {len(content)}: the Igor wave is cut off or damaged: its header claims "
             f"{points:,} points and {start + sum(sizes):,} bytes."
         )
     if version == 5 and sum(struct.unpack_from(f"{order}192H", content)) % 65536:
         raise InputError("offset 2: the Igor wave's header is damaged: its checksum is wrong.")
+    return points
 
 
 def _text(raw: Any) -> str:

@@ -9,7 +9,10 @@ from torchspec.errors import InputError
 from torchspec.io import axes
 from torchspec.io.acquisition import settings_in_text
 from torchspec.io.formats.cells import Row
-from torchspec.io.formats.columns import Columns, is_counter, is_ordered, spectra_in
+from torchspec.io.formats.columns import spectra_in
+from torchspec.io.formats.roles import Columns
+from torchspec.io.formats.sequences import is_axis_like, is_counter, is_ordered, jitter
+from torchspec.io.formats.side_cells import without_side_cells
 from torchspec.io.formats.table import Table, cells_of, column_labels, find_tables, not_a_number, text_of
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, number_or_none, with_map_shape
@@ -20,7 +23,10 @@ _SHORTEST_SPECTRUM = 20  # only to tell which side of a table is the axis
 
 
 def blocks_of(rows: list[Row], options: Options) -> list[Block]:
+    rows, side = without_side_cells(rows)
     tables = _rejoined(find_tables(rows))
+    if side:
+        tables[0].notes.append(f"The remarks beside the table, from column {side[0] + 1}, were skipped.")
     preamble = "\n".join(text_of(row)[:500] for row in tables[0].above[-500:])
     photon_energy, stated = axes.photon_energy_in(preamble), _axis_in(preamble)
     horiba = "AxisType[" in preamble
@@ -30,7 +36,7 @@ def blocks_of(rows: list[Row], options: Options) -> list[Block]:
         values = table.values()
         in_rows = _axis_row(table, values, options, horiba=horiba)
         if in_rows is None:
-            columns = _as_columns(table, values)
+            columns = _as_columns(table, values, options)
             if not any(columns.labels.values()) and inherited.keys() == columns.labels.keys():
                 columns.labels = inherited
             inherited = columns.labels
@@ -45,6 +51,8 @@ def blocks_of(rows: list[Row], options: Options) -> list[Block]:
             block.notes += table.notes
             block.metadata = settings | block.metadata
             block.photon_energy = own_energy or photon_energy
+            if block.axis is None and block.x is not None and _is_range_in_nm(block.x, preamble):
+                block.axis, block.metadata["x_unit"] = "wavelength", "nm"
             if own_axis and block.axis is None and block.x is not None:
                 block.axis, unit, note = own_axis
                 block.metadata["x_unit"] = block.metadata.get("x_unit") or unit
@@ -59,11 +67,22 @@ def _axis_in(title: str) -> tuple[str, str | None, str] | None:
     """The kind of axis and its unit, by the text above a table, with a note where that is not certain."""
     if horiba := re.search(r"AxisType\[(\d)\]= ?Spectr\s+AxisUnit\[\1\]= ?(\S+)", title):
         return "shift", axis_names.unit_in(horiba[2]) or horiba[2], ""
+    if witec := re.search(r"(?i)X.?Axis.?Unit ?= ?.*?(nm|1/cm)", title):
+        return "shift", witec[1], ""
     words = _AXIS_WORDS.findall(title)
     kinds = {kind for word in words if (kind := axis_names.axis_named(word))}
     if len(kinds) != 1:
         return None
     return kinds.pop(), None, f"The kind of axis is taken from {words[0]!r} in the text above the table."
+
+
+def _is_range_in_nm(x: np.ndarray, title: str) -> bool:
+    """Without an `AxisUnit`, Horiba's header shows the unit only in that of the range or of its centre."""
+    found = re.search(r"(Range|Spectro) \(nm\)= ?([\d.,]+?)(?:\.\.\.([\d.,]+))?\s", title + "\n")
+    if not found or "AxisUnit[" in title or not 150 < x.min() > x.max() / 3:
+        return False
+    ends = [end for text in found.groups()[1:] if text and (end := number_or_none(text))]
+    return bool(ends) and bool(abs(np.mean(ends) - (x.min() + x.max()) / 2) < 0.25 * np.ptp(x))
 
 
 def _rejoined(tables: list[Table]) -> list[Table]:
@@ -120,6 +139,14 @@ def _axis_row(table: Table, values: np.ndarray, options: Options, *, horiba: boo
         rows = len(across) > len(down)
     elif is_counter(across) != is_counter(down):
         rows = is_counter(down)
+    elif (
+        corner
+        and is_axis_like(across) != is_axis_like(down)
+        and jitter(down if is_axis_like(across) else across) > 0.15
+    ):
+        rows = is_axis_like(across)  # a clock's steps jitter
+    elif corner and axes.looks_like_raman(across) and 0 in (down[0], down[-1]):
+        rows = True  # Horiba's series, with times or depths from zero
     elif headed and axis_names.axis_named(cells_of(first)[0]) and len(down) > len(across):
         rows = False
     else:
@@ -134,11 +161,19 @@ def _axis_row(table: Table, values: np.ndarray, options: Options, *, horiba: boo
     return first if rows else None
 
 
-def _as_columns(table: Table, values: np.ndarray) -> Columns:
+def _as_columns(table: Table, values: np.ndarray, options: Options) -> Columns:
     above, rows = table.above, table.rows
     named = any(column_labels(above, list(range(values.shape[1]))).values())
     if len(rows) > 3 and not named and _is_numbered_header(values):
         above, rows, values = [*above, rows[0]], rows[1:], values[1:]
+    elif not named and not options.x_column and _begins_apart(values):
+        if len(values[0]) < 3 or not is_ordered(values[0, 1:], 1.0) or not _differs_from_the_rest(values):
+            raise InputError(
+                f"line {rows[0].line}: this row does not continue the axis below it. If it is a header, "
+                f"give {spelled('skip_rows', rows[0].line)}; to keep it, give {spelled('x_column', 1)}."
+            )
+        above, rows, values = [*above, rows[0]], rows[1:], values[1:]
+        table.notes.append(f"Line {above[-1].line} is taken as the header: it does not continue the axis.")
     _check_widths(rows)
     if len(rows) < 3 or len(rows) < 5 <= rows[0].numbers:
         raise InputError(
@@ -157,7 +192,11 @@ def _as_columns(table: Table, values: np.ndarray) -> Columns:
     labels = column_labels(above, present)
     if above and not above[-1].comment and above[-1].words and len(rows) > 2:
         _refuse_damaged_first_row(above[-1], values, used[:2])
-    return Columns(values, {column: labels[column] for column in used}, [row.line for row in rows])
+    names = [c for c in rows[0].words if all(c in row.words for row in rows)]
+    texts = [[row.cells[column] for row in rows] for column in names]
+    return Columns(
+        values, {column: labels[column] for column in used}, [row.line for row in rows], texts=texts
+    )
 
 
 def _refuse_damaged_first_row(header: Row, values: np.ndarray, columns: list[int]) -> None:
@@ -169,6 +208,20 @@ def _refuse_damaged_first_row(header: Row, values: np.ndarray, columns: list[int
             before, slack = 2 * start - second, abs(second - start) / 4
             if any(value is not None and abs(value - before) < slack for value in held[: column + 1]):
                 raise not_a_number(header)
+
+
+def _begins_apart(values: np.ndarray) -> bool:
+    """Whether the first column is an axis from its second row, and the first row lies far off it."""
+    x = values[:, 0]
+    if len(x) < 10 or values.shape[1] < 2 or np.isnan(x[:3]).any() or not is_axis_like(x[1:]):
+        return False
+    return not -0.5 < (x[1] - x[0]) / (x[2] - x[1]) < 20
+
+
+def _differs_from_the_rest(values: np.ndarray) -> bool:
+    """Whether the first row would also be out of place among the counts that follow it."""
+    near = values[1:9, 1:]
+    return bool((np.abs(values[0, 1:] - near.mean(axis=0)) > 5 * near.std(axis=0)).mean() > 0.5)
 
 
 def _is_numbered_header(values: np.ndarray) -> bool:

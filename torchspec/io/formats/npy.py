@@ -9,8 +9,8 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats.columns import is_ordered
-from torchspec.io.options import spelled
+from torchspec.io.formats.sequences import is_ordered
+from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
 
 _GAP = 4096  # unwanted values that are cheaper to read than to seek past
@@ -59,7 +59,7 @@ class _Rows:
 
 
 def read(source: Source) -> list[Block]:
-    shape, fortran, dtype, offset = _header(source.path)
+    shape, fortran, dtype, offset = _header(source.on_disk())
     along = chosen_dimension(source.options, len(shape))
     notes = []
     if along is None:
@@ -73,20 +73,32 @@ def read(source: Source) -> list[Block]:
     limits.check_count(math.prod(batch), limits.MAX_SPECTRA, "offset 10: the number of spectra")
     layout = (*(strides[d] for d in others or [0]), strides[along])
     rows = _Rows(source.path.absolute(), offset, dtype, (*(batch or [1]), shape[along]), layout)
-    if batch == [2] and (source.options.x_column or "").lower() != "none":
-        x, y = rows.read(0, 2)
-        if is_ordered(x.astype(np.float64), 1.0):
-            note = f"The array's two lines are taken as x and y. If not, give {spelled('x_column', 'none')}."
-            return [Block(x, y, notes=[note])]
+    if batch == [2] and (pair := as_x_and_y(rows.read(0, 2), source.options)):
+        return [pair]
     metadata = {"shape": batch, "dims": [f"dim_{d}" for d in others]} if len(batch) > 1 else {}
     return [Block(None, rows, metadata=metadata, notes=notes)]
 
 
+def as_x_and_y(values: np.ndarray, options: Options) -> Block | None:
+    """An array of two rows or two columns, if the first is ordered."""
+    if values.ndim != 2 or 2 not in values.shape or (options.x_column or "").lower() == "none":
+        return None
+    x, y = values if len(values) == 2 else values.T
+    note = f"The array's two lines are taken as x and y. If not, give {spelled('x_column', 'none')}."
+    return Block(x, y, notes=[note]) if is_ordered(x.astype(np.float64), 1.0) else None
+
+
+def parsed_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0)(
+        file
+    )
+
+
 def _header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
     with refusing("offset 0: the .npy header"), path.open("rb") as file:
-        first_version = np.lib.format.read_magic(file) == (1, 0)
-        parse = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = parse(file)
+        shape, fortran, dtype = parsed_header(file)
         offset, size = file.tell(), file.seek(0, 2)
     if dtype.kind not in "fiu" or not shape or min(shape) < 1:
         raise InputError(

@@ -44,7 +44,7 @@ def read(source: Source) -> list[Block]:
     for index, array in enumerate(spectra):
         in_order = len(spectra) == len(definitions) or str(array.region) not in numbered
         line, text = definitions[index % len(definitions)] if in_order else numbered[str(array.region)]
-        block = region_block(line, text, array.values, array.unit, fields)
+        block = _block(line, text, array, fields)
         if len(array.values) > 1:
             profile = fields.get("FileType") == "DEPTHPRO"
             if profile and times.shape[1] == len(array.values):
@@ -81,37 +81,45 @@ def _arrays(content: bytes, base: int) -> list[_Array]:
     return arrays
 
 
-def region_block(line: int, definition: str, values: np.ndarray, unit: str, fields: dict[str, str]) -> Block:
-    """A region from its `SpectralRegDef`, which MultiPak's text exports repeat."""
-    # Two numbers, the name, the atomic number, points, step, start, end, two more limits, dwell, pass energy.
-    words = definition.split()
-    numbers = [number for word in words[4:12] if (number := number_or_none(word)) is not None]
-    if len(numbers) < 8:
+def _block(line: int, definition: str, array: _Array, fields: dict[str, str]) -> Block:
+    words, numbers = definition.split(), _numbers(definition)
+    if not numbers:
         raise InputError(f"line {line}: the region {shown(definition)} is not understood.")
-    points, step, start, stop, _, _, dwell, pass_energy = numbers
+    points, step, start, stop = numbers[:4]
     # The step is written to four decimals, so the two ends give the better grid where they agree with it.
     reach = start + step * (points - 1)
-    if points != values.shape[1] or not abs(reach - stop) <= 1.01 * abs(step) + 1e-4 * points:
+    if points != array.values.shape[1] or not abs(reach - stop) <= 1.01 * abs(step) + 1e-4 * points:
         raise InputError(f"line {line}: the region {shown(words[2])} does not match its axis or its data.")
     last = stop if abs(reach - stop) <= 5e-5 * points else reach
-    auger = fields.get("Technique", "").startswith("AES")
+    axis = "kinetic" if fields.get("Technique", "").startswith("AES") else "binding"
+    block = Block(np.round(np.linspace(start, last, int(points)), 10), array.values, words[2], axis)
+    block.metadata = {"x_unit": "eV", "y_unit": array.unit}
+    describe(block, definition, fields)
+    return block
+
+
+def _numbers(definition: str) -> list[float]:
+    """From the fifth word: points, step, two pairs of limits, dwell, pass energy."""
+    numbers = [number for word in definition.split()[4:12] if (number := number_or_none(word)) is not None]
+    return numbers if len(numbers) == 8 else []
+
+
+def describe(block: Block, definition: str, fields: dict[str, str]) -> None:
+    """Adds the settings in a region's `SpectralRegDef` and in the header, which text exports repeat."""
     photon = re.search(r"\d{1,6}\.\d+", fields.get("XraySource", ""))
-    block = Block(
-        np.round(np.linspace(start, last, int(points)), 10),
-        values,
-        words[2],
-        "kinetic" if auger else "binding",
-        float(photon[0]) if photon and not auger else None,
-        metadata={
-            "x_unit": "eV",
-            "y_unit": unit,
-            "dwell_time": dwell,  # with all sweeps included
-            "scans": 1.0,
-            "pass_energy": pass_energy,
-        },
-    )
+    block.photon_energy = float(photon[0]) if photon and block.axis == "binding" else None
+    if not (numbers := _numbers(definition)):
+        return
+    dwell, pass_energy = numbers[-2:]  # the time is that of all sweeps together
+    block.metadata |= {"dwell_time": dwell, "scans": 1.0, "pass_energy": pass_energy}
     a, b = (number_or_none(word) for word in [*fields.get("IntensityCalCoeff", "").split(), "", ""][:2])
     if a and b and block.photon_energy and pass_energy > 0:
         retard_ratio = (block.photon_energy - np.asarray(block.x)) / pass_energy
         block.transmission = pass_energy * (1 + (retard_ratio / a) ** 2) ** -b
-    return block
+
+
+def profile_coordinate(label: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """An export's sputter times as the binary file has them, in seconds, or its other coordinate."""
+    if re.match(r"Sputter Time\W*min", label, re.IGNORECASE):
+        return {"sputter_time": 60 * values}
+    return {label: values}

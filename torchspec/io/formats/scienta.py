@@ -28,15 +28,28 @@ def read(source: Source) -> list[Block]:
             starts.setdefault(number, lines.taken)
             if section == "Data":
                 tables.setdefault(number, []).append(lines.table())
+        elif section != "Data" and number and number not in tables and _is_first_row(line, fields[number]):
+            lines.taken -= 1  # some beamlines' scripts leave out the [Data] line
+            section, tables[number] = "Data", [lines.table()]
         elif line and section == "Data":
             raise lines.error(f"{shown(line)} stands among the data, and is not a row of numbers.")
         elif section in ("Info", "Region"):
             key, _, value = line.partition("=")
             fields[number].setdefault(key.strip(), value.strip())
-    expected = max(number_or_none(fields[0].get("Number of Regions")) or 0, len(fields) - 1)
+    expected = max(
+        number_or_none(fields[0].get("Number of Regions", "").partition("\t")[0]) or 0, len(fields) - 1
+    )
     if len(tables) < expected:
         raise lines.error(f"the file is cut off: it has data for {len(tables)} of {expected:,.0f} regions.")
     return [_block(fields[number], found, starts[number]) for number, found in tables.items()]
+
+
+def _is_first_row(line: str, fields: dict[str, str]) -> bool:
+    cells, scale = line.split(maxsplit=2), fields.get("Dimension 1 scale", "").split(maxsplit=1)
+    if len(cells) < 2 or not scale:
+        return False
+    first, second, start = map(number_or_none, (*cells[:2], scale[0]))
+    return first is not None and second is not None and start is not None and abs(first - start) < 1e-3
 
 
 def described(block: Block, fields: dict[str, str]) -> Block:

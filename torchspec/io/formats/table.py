@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchspec.axis_names import names_an_axis
 from torchspec.errors import InputError
 from torchspec.io import limits
 from torchspec.io.formats.cells import Row
@@ -141,4 +142,6 @@ def _aligned(cells: list[str], used: list[int]) -> dict[int, str] | None:
         return {column: cells[column] for column in used}
     if len(words) == len(used):
         return dict(zip(used, words, strict=True))
+    if len(cells) > used[-1] and all(cells[c] for c in used) and names_an_axis(cells[used[0]]):
+        return {column: cells[column] for column in used}  # the other headers stand over empty columns
     return None

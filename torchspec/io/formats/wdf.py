@@ -21,7 +21,7 @@ def read(source: Source) -> list[Block]:
     # The camera image and the map's outline are not needed, and the package refuses some valid ones.
     unused = dict.fromkeys(("_parse_img", "_parse_wmap"), lambda self: None)
     with refusing("the .wdf file"), np.errstate(all="ignore"):
-        file = type("SpectraOnly", (package.WDFReader,), unused)(source.path)
+        file = type("SpectraOnly", (package.WDFReader,), unused)(source.on_disk())
         file.close()
         y = file.spectra.reshape(file.count, len(file.xdata))
     block = Block(file.xdata, y, axis="shift")
@@ -30,7 +30,7 @@ def read(source: Source) -> list[Block]:
         "y_unit": str(file.spectral_unit),
         "title": file.title,
     }
-    if np.isfinite(file.laser_length):
+    if 150 < file.laser_length < 2500:
         block.metadata["laser_wavelength"] = float(file.laser_length)
     if file.count < file.capacity:
         block.notes.append(f"The measurement was stopped after {file.count} of {file.capacity} spectra.")

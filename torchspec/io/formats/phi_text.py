@@ -1,0 +1,63 @@
+"""The text that PHI's MultiPak Exporter writes: the binary file's header, and a table for each region."""
+
+import re
+
+import numpy as np
+
+from torchspec.axis_names import axis_named
+from torchspec.io import limits
+from torchspec.io.formats import phi
+from torchspec.io.lines import Lines, to_float
+from torchspec.io.source import Block, Source, shown
+
+
+def read(source: Source) -> list[Block]:
+    lines, blocks = Lines(source.text()), []
+    fields: dict[str, str] = {}
+    definitions: dict[str, str] = {}
+    profiles: dict[str, np.ndarray] = {}
+    while lines.left:
+        line = lines.text("the next table")
+        if line.startswith("//") and line.endswith("DataCount"):
+            # This line names the lines that follow it, the last of which counts the rows.
+            about = {key: lines.text(f"the table's {shown(key)}") for key in line[2:].split(",")[:-1]}
+            table, label = _table(lines), about.get("XLabel", "")
+            if not axis_named(label):
+                profiles[label] = table[:, 0]
+                continue
+            block = Block(table[:, 0], table[:, 1:].T, about.get("AtomicName", ""), axis_named(label))
+            block.metadata = {"x_unit": "eV", "y_unit": about.get("YLabel")}
+            block.metadata["labels"] = [about.get("Area Comment", "")] * len(block.y)
+            phi.describe(block, definitions.get(about.get("RegionNo", ""), ""), fields)
+            blocks.append(block)
+        elif line and not line.startswith("//"):
+            if blocks or re.match(r"[-\d]", line):
+                raise lines.error(f"{shown(line)} belongs to no table. The file is cut off or damaged.")
+            key, _, value = (part.strip() for part in line.partition(":"))
+            fields[key] = value
+            if key == "SpectralRegDef":
+                definitions[value.partition(" ")[0]] = value
+    if len(blocks) < len(definitions):
+        raise lines.error(f"the file is cut off: it has {len(blocks)} of its {len(definitions)} regions.")
+    for block in blocks:
+        for label, values in profiles.items():
+            if len(values) == len(block.y):
+                block.coords |= phi.profile_coordinate(label, values)
+        if len(block.y) > 1:
+            block.coords["cycle"] = np.arange(len(block.y))
+    return blocks
+
+
+def _table(lines: Lines) -> np.ndarray:
+    count, rows = lines.count("the number of rows", limits.MAX_POINTS, 1), list[list[float]]()
+    for _ in range(count):
+        line = lines.text(f"the last of a table's {count} rows")
+        try:
+            rows.append([to_float(cell) for cell in line.rstrip(",").split(",")])
+        except ValueError:
+            raise lines.error(f"{shown(line)} is not a row of numbers.") from None
+        if len(rows[-1]) != max(len(rows[0]), 2):
+            raise lines.error(f"{len(rows[-1])} values, where there should be {max(len(rows[0]), 2)}.")
+    if not lines.left:
+        raise lines.error("the file is cut off: its last line has no line end.")
+    return np.array(rows)
