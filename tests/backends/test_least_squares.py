@@ -37,6 +37,7 @@ MODELS = {
     "soft doublet": SOFT_DOUBLET,
     "paper": nn.SpectrumModel([nn.PseudoVoigt()] * 3, nn.Shirley()),
     "mixed": nn.SpectrumModel([nn.Gaussian(), nn.PseudoVoigt(), nn.Lorentzian()], nn.Shirley(degree=2)),
+    "asymmetric": nn.SpectrumModel([nn.AsymmetricPseudoVoigt()] * 2, nn.Shirley()),
     "many": nn.SpectrumModel([nn.Lorentzian()] * 11, nn.Polynomial(3)),
     "bare": nn.SpectrumModel([nn.Gaussian()], nn.NoBackground()),
     "empty": nn.SpectrumModel([], nn.Shirley()),

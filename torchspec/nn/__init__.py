@@ -1,5 +1,6 @@
 """Peak shapes, backgrounds and the spectrum model, as batched, differentiable modules."""
 
+from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Parameter, Shape
 from torchspec.nn.doniach_sunjic import DoniachSunjic
@@ -17,6 +18,7 @@ from torchspec.nn.voigt import Voigt
 
 __all__ = [
     "AmplitudeRule",
+    "AsymmetricPseudoVoigt",
     "Background",
     "Constant",
     "DoniachSunjic",

@@ -26,6 +26,23 @@ def pseudo_voigt(offset: Tensor, fwhm: Tensor, mixing: Tensor) -> Tensor:
     return torch.addcmul(gaussian, mixing, (1 + squared).reciprocal() - gaussian)
 
 
+def slopes(offset: Tensor, height: Tensor, fwhm: Tensor, mixing: Tensor) -> list[Tensor]:
+    """The profile, and the peak's derivatives by position, width and mixing, elementwise."""
+    u = offset * (2 / fwhm)
+    squared = u * u
+    gaussian, lorentzian = _gaussian(squared), (1 + squared).reciprocal()
+    difference, gain = lorentzian - gaussian, 4 * height / fwhm
+    by_position = (
+        torch.addcmul(gaussian * (gain * LN2 * (1 - mixing)), lorentzian.square(), gain * mixing) * u
+    )
+    return [
+        torch.addcmul(gaussian, mixing, difference),
+        by_position,
+        by_position * u * 0.5,
+        difference * height,
+    ]
+
+
 def _in_half_widths(x: Tensor, position: Tensor, fwhm: Tensor) -> Tensor:
     return (x - position[..., None]) * (2 / fwhm)[..., None]
 
@@ -42,20 +59,7 @@ class PseudoVoigt(Shape):
     def derivatives(
         self, x: Tensor, height: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor
     ) -> list[Tensor]:
-        mixing = extras[0][..., None]
-        u = _in_half_widths(x, position, fwhm)
-        squared = u * u
-        gaussian, lorentzian = _gaussian(squared), (1 + squared).reciprocal()
-        difference = lorentzian - gaussian
-        gain = (4 * height / fwhm)[..., None]
-        falloff = torch.addcmul(gaussian * (gain * LN2 * (1 - mixing)), lorentzian.square(), gain * mixing)
-        by_position = falloff * u
-        return [
-            torch.addcmul(gaussian, mixing, difference),
-            by_position,
-            by_position * u * 0.5,
-            difference * height[..., None],
-        ]
+        return slopes(x - position[..., None], height[..., None], fwhm[..., None], extras[0][..., None])
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         return fwhm * (GAUSSIAN_AREA + (LORENTZIAN_AREA - GAUSSIAN_AREA) * extras[0])

@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from torchspec.errors import InputError, check_choice
+from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Component, Shape
 from torchspec.nn.custom import as_background, as_shape
@@ -23,6 +24,7 @@ SHAPES: dict[str, Callable[..., Shape]] = {
     kind.name: kind
     for kind in (
         PseudoVoigt,
+        AsymmetricPseudoVoigt,
         Gaussian,
         Lorentzian,
         Voigt,

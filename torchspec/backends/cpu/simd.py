@@ -143,6 +143,17 @@ _define_arithmetic("fmul", operator.mul, operator.imul)
 _define_arithmetic("fdiv", operator.truediv)
 
 
+@intrinsic
+def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then` where `test` is above zero, or else `otherwise`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, [0.0] * test.lanes)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], args[2])
+
+    return test(test, test, test), emit
+
+
 def _fold(builder: Any, first: Any, second: Any) -> Any:
     """The sums of neighbouring lanes: those of `first`, then those of `second`."""
     count = 2 * first.type.count

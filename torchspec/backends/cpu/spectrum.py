@@ -15,24 +15,29 @@ _area_per_width = by_shape(lambda shape: shape.area)
 
 @inner
 def extras_of(model: Model, peak: int, full: ndarray) -> tuple:
-    """The peak's first two extras, or zeros in place of those that it lacks."""
-    first, stop = model.offsets[peak], model.offsets[peak + 1]
-    return full[first + 3] if first + 3 < stop else 0.0, full[first + 4] if first + 4 < stop else 0.0
+    """The peak's first three extras, with zeros in place of those that it lacks."""
+    first, count = model.offsets[peak] + 3, model.offsets[peak + 1] - model.offsets[peak] - 3
+    return (
+        full[first] if count > 0 else 0.0,
+        full[first + 1] if count > 1 else 0.0,
+        full[first + 2] if count > 2 else 0.0,
+    )
 
 
 @inner
 def _rescale_by_area(model: Model, peak: int, power: int, full: ndarray, slot: int, chain: ndarray) -> None:
     """Multiplies `full[slot]` by the peak's unit area to the `power` of 1 or -1, and its chain row too."""
-    first, (one, other) = model.offsets[peak], extras_of(model, peak, full)
-    fwhm, (per_width, by_one, by_other) = full[first + 2], _area_per_width(model.shapes[peak], one, other)
+    first = model.offsets[peak]
+    fwhm, (per_width, slopes) = (
+        full[first + 2],
+        _area_per_width(model.shapes[peak], extras_of(model, peak, full)),
+    )
     factor = fwhm * per_width if power > 0 else 1 / (fwhm * per_width)
     full[slot] *= factor
     for column in range(chain.shape[1]):
         relative = chain[first + 2, column] / fwhm
-        if by_one != 0:
-            relative += chain[first + 3, column] * by_one / per_width
-        if by_other != 0:
-            relative += chain[first + 4, column] * by_other / per_width
+        for extra in range(model.offsets[peak + 1] - first - 3):
+            relative += chain[first + 3 + extra, column] * slopes[extra] / per_width
         chain[slot, column] = chain[slot, column] * factor + power * full[slot] * relative
 
 
@@ -87,21 +92,21 @@ def _adding(shape: FusedShape) -> Any:
 
     @inner
     def add(x: ndarray, values: Any, first: int, stop: int, rows: ndarray, curve: ndarray) -> None:
-        height, position, fwhm, one, other = values
+        height, position, fwhm, extras = values
         length = len(x)
         for at in range(0, length, lanes(x)):
-            profile, by_position, by_fwhm, by_one, by_other = point(
-                load(x, at), height, position, fwhm, one, other
-            )
+            profile, by_position, by_fwhm, by_extras = point(load(x, at), height, position, fwhm, extras)
             row = first * length + at
             store(curve, at, load(curve, at) + height * profile)
             store(rows, row, profile)
             store(rows, row + length, by_position)
             store(rows, row + 2 * length, by_fwhm)
             if first + 3 < stop:
-                store(rows, row + 3 * length, by_one)
+                store(rows, row + 3 * length, by_extras[0])
             if first + 4 < stop:
-                store(rows, row + 4 * length, by_other)
+                store(rows, row + 4 * length, by_extras[1])
+            if first + 5 < stop:
+                store(rows, row + 5 * length, by_extras[2])
 
     return add
 
@@ -112,9 +117,9 @@ _add_peak = by_shape(_adding)
 @inner
 def vectors_of(model: Model, peak: int, full: ndarray) -> tuple:
     """The peak's parameters as a shape's function takes them."""
-    first, (one, other) = model.offsets[peak], extras_of(model, peak, full)
-    height, position, fwhm = full[first], full[first + 1], full[first + 2]
-    return splat(full, height), splat(full, position), splat(full, fwhm), splat(full, one), splat(full, other)
+    first, own = model.offsets[peak], extras_of(model, peak, full)
+    extras = splat(full, own[0]), splat(full, own[1]), splat(full, own[2])
+    return splat(full, full[first]), splat(full, full[first + 1]), splat(full, full[first + 2]), extras
 
 
 @inner

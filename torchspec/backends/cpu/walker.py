@@ -70,9 +70,9 @@ def _replacing(shape: FusedShape) -> Any:
 
     @inner
     def replace(x: ndarray, values: Any, rows: ndarray, starts: Any, of_old: Any) -> None:
-        (height, position, fwhm, one, other), (old, new, source, target) = values, starts
+        (height, position, fwhm, extras), (old, new, source, target) = values, starts
         for at in range(0, len(x), lanes(x)):
-            value = height * point(load(x, at), height, position, fwhm, one, other)[0]
+            value = height * point(load(x, at), height, position, fwhm, extras)[0]
             others = load(rows, source + at) - of_old * load(rows, old + at)
             store(rows, new + at, value)
             store(rows, target + at, others + value)

@@ -1,7 +1,7 @@
 """The shapes that the kernels know.
 
-A shape's function takes vectors of `x`, height, position, full width and two extras. It returns the profile
-of unit height, and the peak's slopes by position, width and each extra. The compiler lifts what does not
+A shape's function takes vectors of `x`, height, position, full width and three extras. It returns the profile
+of unit height, and the peak's slopes by position, width and the extras. The compiler lifts what does not
 depend on `x` out of the loop, and drops the slopes where only the value is used.
 """
 
@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 
 from torchspec import nn
 from torchspec.backends.cpu.runtime import inner
-from torchspec.backends.cpu.shapes import pseudo_voigt
+from torchspec.backends.cpu.shapes import asymmetric, pseudo_voigt
 
 
 class FusedShape(NamedTuple):
     point: Any
-    area: Any  # from the two extras: the area at unit height and width, and its slope by each
+    area: Any  # from the extras: the area at unit height and width, and its slope by each
 
 
 FUSED_SHAPES: dict[type[nn.Shape], FusedShape] = {
     nn.PseudoVoigt: FusedShape(pseudo_voigt.mixed, pseudo_voigt.mixed_area),
+    nn.AsymmetricPseudoVoigt: FusedShape(asymmetric.point, asymmetric.area),
     nn.Gaussian: FusedShape(pseudo_voigt.gaussian, pseudo_voigt.gaussian_area),
     nn.Lorentzian: FusedShape(pseudo_voigt.lorentzian, pseudo_voigt.lorentzian_area),
 }
