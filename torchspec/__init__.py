@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchspec import report as report
     from torchspec import signal as signal
     from torchspec.bayes import sample
+    from torchspec.chemistry.survey import identify
     from torchspec.fitting import FitResult, Fitter, Status, atomic_percent, charge_correct, fit
     from torchspec.gp import linewidth
     from torchspec.io import read
@@ -36,6 +37,7 @@ __all__ = [
     "atomic_percent",
     "charge_correct",
     "fit",
+    "identify",
     "linewidth",
     "load",
     "read",
@@ -52,6 +54,7 @@ _MODULES = {
     "Status": "fitting",
     "atomic_percent": "fitting",
     "charge_correct": "fitting",
+    "identify": "chemistry.survey",
     "sample": "bayes",
     "linewidth": "gp",
     "load": "loading",
