@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspec.likelihood.gaussian import whiten
+from torchspec.likelihood.poisson import Counts
 from torchspec.nn.model import SpectrumModel
 from torchspec.nn.priors import Beliefs
 from torchspec.optim.problem import Limits
@@ -18,7 +19,9 @@ Bounds = tuple[Tensor, Tensor]
 class Problems:
     """Spectra `y` (B, N) to be fitted by one model, with the filter that makes their noise white.
 
-    With `beliefs`, the model's priors are further rows of the residual.
+    With `beliefs`, the model's priors are further rows of the residual. Spectra that `counts` marks have
+    the Poisson likelihood: their cost is the deviance and their normal matrix the Fisher information, in the
+    units that `Counts` gives.
     """
 
     model: SpectrumModel
@@ -26,9 +29,12 @@ class Problems:
     y: Tensor
     taps: Tensor | None
     beliefs: Beliefs | None = None
+    counts: Counts | None = None
 
     def residual(self, parameters: Tensor) -> Tensor:
-        white = whiten(self.model(self.x, parameters) - self.y, self.taps)
+        curve = self.model(self.x, parameters)
+        misfit = curve - self.y if self.counts is None else self.counts.residual(curve, self.y)
+        white = whiten(misfit, self.taps)
         if self.beliefs is None or self.model.priors is None:
             return white
         return torch.cat([white, self.model.priors(parameters, self.beliefs)], -1)
@@ -37,9 +43,15 @@ class Problems:
         full, links = self.model.link_jacobian(self.x, parameters)
         curve, blocks = self.model.curve_and_rows(self.x, full)
         rows = torch.cat([*blocks, (curve - self.y)[:, None]], 1)
+        if self.counts is not None:
+            rows = rows * self.counts.weight(curve)[:, None]
         rows = whiten(rows, None if self.taps is None else self.taps[:, None])
         products = rows @ rows.mT
         cost, gradient, normal = products[:, -1, -1], products[:, :-1, -1:], products[:, :-1, :-1]
+        if self.counts is not None:
+            each = self.counts.cost(curve, self.y)
+            each = each if self.taps is None else each * self.taps[:, 0].square()
+            cost = torch.where(self.counts.size > 0, each.sum(-1), cost)
         if links is not None:
             gradient, normal = links.mT @ gradient, links.mT @ normal @ links
         if self.beliefs is not None and self.model.priors is not None:
@@ -50,7 +62,8 @@ class Problems:
 
     def select(self, rows: Tensor) -> "Problems":
         taps = None if self.taps is None else self.taps[rows]
-        return replace(self, y=self.y[rows], taps=taps, beliefs=self.beliefs and self.beliefs.select(rows))
+        beliefs, counts = self.beliefs and self.beliefs.select(rows), self.counts and self.counts.select(rows)
+        return replace(self, y=self.y[rows], taps=taps, beliefs=beliefs, counts=counts)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from torchspec.backends.cpu.backend import CpuBackend
 from torchspec.backends.problems import Attempts, Backend, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
 from torchspec.errors import InputError
+from torchspec.likelihood.poisson import Counts
 from torchspec.nn.model import SpectrumModel
 from torchspec.optim.problem import Limits
 
@@ -50,10 +51,15 @@ class Solver:
         attempts: Attempts,
         limits: Limits,
         details: bool = False,
+        counts: Counts | None = None,
     ) -> Solved:
-        """Makes the `attempts` on the spectra `y`, whose noise the filter `taps` makes white."""
+        """Makes the `attempts` on the spectra `y`, whose noise the filter `taps` makes white.
+
+        `counts` has a row for each of `y`, and gives those that it marks the Poisson likelihood.
+        """
         if y.dtype not in self._axes:
             self._axes[y.dtype] = self.x.to(y)
         other = self.optimizer != "lm" and limits.iterations > 0
         backend = TensorBackend(self.x, self.optimizer) if other else self.backend
-        return backend.solve(Problems(model, self._axes[y.dtype], y, taps), attempts, limits, details)
+        problems = Problems(model, self._axes[y.dtype], y, taps, counts=counts and counts.to(y))
+        return backend.solve(problems, attempts, limits, details)

@@ -42,7 +42,8 @@ class CpuBackend(Backend):
         taps = y.new_empty(len(y), 0, y.shape[1]) if problems.taps is None else problems.taps
         no_priors = start.new_empty(len(start), 0)
         beliefs = attempts.beliefs or (no_priors, no_priors, start.new_empty(len(start)))
-        given = (y, taps, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
+        counts = problems.counts or (y[:0], y.new_empty(0))
+        given = (y, taps, *counts, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
         arrays = least_squares.Problems(*(values.contiguous().numpy() for values in given))
         packed, priors = _PACKED[model]
         answers = least_squares.solve(packed, priors, self._grids[y.dtype], arrays, limits, details)

@@ -9,6 +9,7 @@ from numpy import ndarray
 from torchspec.backends.cpu import runtime
 from torchspec.backends.cpu.layout import MAX_TAPS, Grid, Model, Priors
 from torchspec.backends.cpu.linalg import damped_step, gram
+from torchspec.backends.cpu.poisson import weigh_counts
 from torchspec.backends.cpu.priors import add_priors, prior_cost
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store, take_ticket, total
@@ -20,6 +21,7 @@ from torchspec.backends.cpu.spectrum import (
     expand,
     whiten,
 )
+from torchspec.likelihood import poisson
 from torchspec.optim import damping as rule
 from torchspec.optim.problem import Limits
 
@@ -27,6 +29,8 @@ from torchspec.optim.problem import Limits
 class Problems(NamedTuple):
     y: ndarray  # (S, N)
     taps: ndarray  # (S, 0, 1 or MAX_TAPS, N): the whitening filter
+    zero: ndarray  # (S, N), as in `Counts`; with no rows if all noise is Gaussian
+    count_size: ndarray  # (S,)
     rows: ndarray  # (B,): each problem's spectrum
     start: ndarray  # (B, P)
     lower: ndarray  # (B, P)
@@ -50,6 +54,8 @@ class _Work(NamedTuple):
 
     y: ndarray
     taps: ndarray
+    zero: ndarray
+    mask: ndarray  # the given first tap of a spectrum of counts, whose `taps` follow the curve
     rows: ndarray  # the derivatives by the peaks' own parameters
     combined: ndarray  # the Jacobian, then the residual; or else `rows` is, where no link or bound intervenes
     curve: ndarray
@@ -72,13 +78,12 @@ def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
     kind, length = grid.x.dtype, len(grid.x)
     side = -(-(max(model.n_parameters, n_free) + 1) // 4) * 4
     stride = -(-side // lanes_of(kind)) * lanes_of(kind)
-    curves = aligned_zeros((5 + MAX_TAPS + 2 * side, length), kind)
-    (y, curve, best_curve, share, residual), taps = curves[:5], curves[5 : 5 + MAX_TAPS]
-    taps[0] = grid.present
+    curves = aligned_zeros((7 + MAX_TAPS + 2 * side, length), kind)
+    (y, zero, mask, curve, best_curve, share, residual), taps = curves[:7], curves[7 : 7 + MAX_TAPS]
     normal, scratch = aligned_zeros((2, side, stride), kind)
     columns, places = np.zeros((2, n_free), np.int64)
     return _Work(
-        *(y, taps, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
+        *(y, taps, zero, mask, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
         *(np.zeros((n_priors, 2)), normal, scratch, np.zeros((model.n_parameters, n_free), kind)),
         *(np.zeros(model.n_parameters, kind), np.zeros(n_free, kind), columns, places),
         *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_)),
@@ -86,11 +91,13 @@ def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
 
 
 @inner
-def _cost(model: Model, grid: Grid, work: _Work, n_taps: int) -> tuple[float, float]:
+def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float) -> tuple[float, float]:
     """The data's cost at `work.free`, and the step's gain. The Jacobian is only begun: the trial may fail."""
     residual = work.residual
     expand(model, work.free, work.full, work.chain)
     gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
+    if count_size > 0:
+        return weigh_counts(work.curve, work.y, work.zero, count_size, work.mask, work.taps, residual), gain
     for at in range(0, len(residual), lanes(residual)):
         store(residual, at, load(work.curve, at) - load(work.y, at))
     whiten(residual, 0, work.taps, n_taps)
@@ -204,7 +211,9 @@ def _minimise(
     answers: Answers,
 ) -> None:
     iterations, tolerance, precision = limits
-    n_taps, count = problems.taps.shape[1], _choose_columns(problems, index, work, len(answers.normal) > 0)
+    count_size = problems.count_size[problems.rows[index]] if len(problems.count_size) else 0.0
+    n_taps = 1 if count_size > 0 else problems.taps.shape[1]
+    count = _choose_columns(problems, index, work, len(answers.normal) > 0)
     best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
     centre, weight, scale = (
         problems.prior_centre[index],
@@ -216,7 +225,7 @@ def _minimise(
     while True:
         for k in range(count):
             work.free[work.columns[k]] = trial[k]
-        trial_cost, step_gain = _cost(model, grid, work, n_taps)
+        trial_cost, step_gain = _cost(model, grid, work, n_taps, count_size)
         trial_cost += prior_cost(priors, work.free, centre, weight, scale, work.prior_rows)
         gain = cost - trial_cost
         accepted = gain > 0 or iteration == 0
@@ -250,6 +259,23 @@ def _minimise(
     answers.converged[index] = converged and math.isfinite(cost)
 
 
+@inner
+def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> None:
+    slots = grid.slots
+    for at in range(0, len(work.y), lanes(work.y)):
+        store(work.taps, at, load(grid.present, at))
+    for point in range(len(slots)):
+        work.y[slots[point]] = problems.y[row, point]
+    for tap in range(problems.taps.shape[1]):
+        for point in range(len(slots)):
+            work.taps[tap, slots[point]] = problems.taps[row, tap, point]
+    if len(problems.count_size) and problems.count_size[row] > 0:
+        for point in range(len(slots)):
+            work.zero[slots[point]] = problems.zero[row, point]
+        for at in range(0, len(work.y), lanes(work.y)):
+            store(work.mask, at, load(work.taps, at))
+
+
 def _compile(stamp: int) -> Any:
     def solve_shared(
         model: Model,
@@ -266,11 +292,7 @@ def _compile(stamp: int) -> Any:
         while index < len(problems.rows):
             row = problems.rows[index]
             if row != loaded:
-                for point in range(len(slots)):
-                    work.y[slots[point]] = problems.y[row, point]
-                for tap in range(problems.taps.shape[1]):
-                    for point in range(len(slots)):
-                        work.taps[tap, slots[point]] = problems.taps[row, tap, point]
+                _load_spectrum(grid, problems, row, work)
                 loaded = row
             _minimise(model, priors, grid, problems, index, limits, work, answers)
             if len(answers.curve):
@@ -286,7 +308,7 @@ def _compile(stamp: int) -> Any:
     return runtime.entry(solve_shared)
 
 
-_solve_shared = _compile(runtime.source_stamp(rule))
+_solve_shared = _compile(runtime.source_stamp(rule, poisson))
 
 
 def solve(

@@ -210,6 +210,13 @@ def sum_before(typing: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
+def _horner(builder: Any, value: Any, coefficients: list[float]) -> Any:
+    *others, result = (ir.Constant(value.type, [number] * value.type.count) for number in coefficients)
+    for coefficient in reversed(others):
+        result = builder.fadd(builder.fmul(result, value, flags=_FUSE), coefficient, flags=_FUSE)
+    return result
+
+
 @intrinsic
 def exp2_negative(typing: Any, vector: Any) -> Any:
     """2^-v for v >= 0, to the type's precision. Exactly zero far out, to keep denormal numbers away."""
@@ -230,16 +237,53 @@ def exp2_negative(typing: Any, vector: Any) -> Any:
         rounder = constant(1.5 * 2.0**mantissa)
         shifted = builder.fadd(value, rounder)
         fraction = builder.fsub(value, builder.fsub(shifted, rounder))
-        result = constant(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            result = builder.fadd(
-                builder.fmul(result, fraction, flags=_FUSE), constant(coefficient), flags=_FUSE
-            )
+        result = _horner(builder, fraction, coefficients)
         exponent = builder.shl(builder.bitcast(shifted, integers), constant(mantissa, integers))
         result = builder.bitcast(builder.sub(builder.bitcast(result, integers), exponent), value.type)
         return builder.select(builder.fcmp_ordered("<", value, constant(limit)), result, constant(0.0))
 
     return vector(vector), emit
+
+
+@intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args
+        )
+
+    return vector(vector), emit
+
+
+@intrinsic
+def atanh_series(typing: Any, square: Any) -> Any:
+    """`atanh(s) / s - 1` from s², to the type's precision for |s| up to 0.172."""
+    terms = 4 if square.dtype.bitwidth == 32 else 10
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _horner(builder, args[0], [0.0, *(1 / (2 * term + 1) for term in range(1, terms + 1))])
+
+    return square(square), emit
+
+
+@intrinsic
+def split_exponent(typing: Any, vector: Any) -> Any:
+    """m and n of a positive m · 2ⁿ, with m between √½ and √2."""
+    bits = vector.dtype.bitwidth
+    mantissa, lowest = (
+        23 if bits == 32 else 52,
+        int(np.array(0.5**0.5, f"f{bits // 8}").view(f"i{bits // 8}")),
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, integers = args[0].type, ir.VectorType(ir.IntType(bits), vector.lanes)
+        raw, places = builder.bitcast(args[0], integers), ir.Constant(integers, [mantissa] * vector.lanes)
+        power = builder.ashr(builder.sub(raw, ir.Constant(integers, [lowest] * vector.lanes)), places)
+        rest = builder.bitcast(builder.sub(raw, builder.shl(power, places)), kind)
+        return context.make_tuple(builder, signature.return_type, [rest, builder.sitofp(power, kind)])
+
+    return types.UniTuple(vector, 2)(vector), emit
 
 
 @intrinsic
