@@ -4,8 +4,8 @@ from torchspec.fitting import series
 from torchspec.fitting.api import fit
 from torchspec.fitting.fitter import Fitter
 from torchspec.results.areas import Estimate
+from torchspec.results.atomic_percent import atomic_percent
 from torchspec.results.charging import charge_correct
-from torchspec.results.composition import atomic_percent
 from torchspec.results.fit_result import FitResult
 from torchspec.results.status import Status
 

@@ -23,7 +23,10 @@ LEAST_EVIDENCE = 2.0  # log-odds
 _AMOUNTS = 2.0 * 1.7 ** -np.arange(15.0)  # the best level's area, over that of the survey's largest line
 # The odds that the best level shows a second state, and the amounts which that may have.
 _SECOND_STATE, _NO_LARGER = 0.5, np.triu(np.tri(len(_AMOUNTS)), -4) / 5
-_HIDDEN = 0.3  # the odds of a feature that cannot be judged, because something taller stands in its place
+# The least odds of a feature that cannot be judged: something taller stands in its place, or it is so faint
+# beside the best level that it may be lost in the background.
+_HIDDEN, _FAINT = 0.3, 0.04
+_NO_AUGER = 0.05  # the least odds of all Auger lines together, whose table is the roughest
 _LIMIT = 40.0  # on exponents, for float32
 
 
@@ -82,7 +85,10 @@ class _Element:
         expected = np.outer(intensity / intensity[0], largest * _AMOUNTS)
         self.expected = expected[:, None, None].astype(np.float32)
         self.variance = (doubt[:, None, None, None].astype(np.float32) * self.expected) ** 2
-        self.hidden = (templates.room[rows, :, None] > self.expected[:, 0]) * np.float32(_HIDDEN)
+        faint = intensity / self.fwhm[:, 0] < _FAINT * intensity[0] / self.fwhm[0, 0]
+        covered = templates.room[rows, :, None] > self.expected[:, 0]
+        self.hidden = (covered | faint[:, None, None]) * np.float32(_HIDDEN)
+        self.auger = np.array([feature.level is None for feature in pattern.features])
         self.hidden[0] = 0
 
         apart = np.abs(templates.shifts[:, None] - templates.shifts)
@@ -101,7 +107,8 @@ class _Element:
         gain = 0.5 * ((score**2 - excess**2 / damping) / precision - np.log(damping))
         fits = np.exp(np.clip(gain - strangers, -_LIMIT, _LIMIT)) * BROADENING_ODDS[:, None, None]
         each = np.log(self.strays @ (fits.sum(1) + self.hidden))
-        joint = each.sum(0, dtype=np.float64)
+        joint = each[~self.auger].sum(0, dtype=np.float64)
+        joint += np.maximum(each[self.auger].sum(0), np.log(_NO_AUGER))
         odds = np.exp(joint - joint.max())
         second = _SECOND_STATE * fits[0].sum(0) @ _NO_LARGER
         pairs = self.shift_odds @ (odds @ second.T * self.distinct) * self.shift_odds

@@ -16,6 +16,7 @@ _NATURAL_WIDTH = 1.3  # eV, of a survey's sharpest line; the rest of its width i
 # The log-odds against a stranger: a line of unknown origin at a given place, width and area. The tables hold
 # nearly every sharp line, and miss many broad ones and most of the valence band.
 _STRANGER_WIDTHS, _STRANGER_COSTS, _VALENCE_COST = (3.5, 10.0), (12.0, 8.0), 6.0
+_TALL_COST = 2.5  # more, for a stranger as tall as the survey's tallest line
 
 
 class Match(NamedTuple):
@@ -52,8 +53,11 @@ class Templates:
         self._ratio = ratio[:, None, None].astype(np.float32)
 
         cost = np.interp(probe.widths, _STRANGER_WIDTHS, _STRANGER_COSTS)[:, None]
-        valence = scan.x[0] + step * (np.arange(probe.places) - PAD) < VALENCE_BAND
-        self._cost = np.where(valence, _VALENCE_COST, cost).astype(np.float32)
+        axis = scan.x[0] + step * (np.arange(probe.places) - PAD)
+        tall = np.interp(axis, scan.x, ndimage.maximum_filter1d(scan.signal, 5)) / max(
+            scan.signal.max(), 1e-12
+        )
+        self._cost = np.where(axis < VALENCE_BAND, _VALENCE_COST, cost + _TALL_COST * tall).astype(np.float32)
 
     def match(self, response: Response) -> Match:
         s, p = response.score, response.precision

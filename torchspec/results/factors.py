@@ -1,0 +1,111 @@
+"""Sensitivity factors for fitted regions, from the tables and from what their files say."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from torchspec.chemistry.acquisition import setting, transmission
+from torchspec.chemistry.levels import Level
+from torchspec.chemistry.sensitivity import (
+    AL_K_ALPHA,
+    factor_doubt,
+    relative_cross_section,
+    relative_escape_depth,
+)
+from torchspec.errors import check_number
+from torchspec.results.fit_result import FitResult
+
+PhotonEnergy = float | Mapping[str, float] | None
+_DOUBT_OF_FLUX = 0.5  # of its logarithm, at each photon energy of a beamline
+
+
+class Factors(NamedTuple):
+    """The arrays are (B, R). A factor is the product of the last three."""
+
+    photon_energy: np.ndarray
+    cross_section: np.ndarray
+    escape_depth: np.ndarray
+    transmission: np.ndarray
+    doubt: np.ndarray  # (B, R, R): the covariance of the factors' logarithms
+    warnings: list[str]
+    notes: list[str]
+
+
+def computed_factors(
+    regions: list[tuple[str, FitResult]], levels: list[Level], given: PhotonEnergy
+) -> Factors:
+    warnings: list[str] = []
+    photon = np.stack(
+        [
+            _photon_energy(*region, level, given, warnings)
+            for region, level in zip(regions, levels, strict=True)
+        ],
+        -1,
+    )
+    cross_section, depth = np.ones_like(photon), np.ones_like(photon)
+    for index, level in enumerate(levels):
+        energies, rows = np.unique(photon[:, index], return_inverse=True)
+        cross_section[:, index] = np.array([relative_cross_section(level, energy) for energy in energies])[
+            rows
+        ]
+        depth[:, index] = np.array([relative_escape_depth(energy - level.energy) for energy in energies])[
+            rows
+        ]
+
+    passed = np.stack([_transmission(result) for _, result in regions], -1)
+    known = not np.isnan(passed).any()
+    doubt = factor_doubt(levels, photon, known)
+    notes = ["The sample is taken as uniform, and the angle between light and analyser as the magic angle."]
+    if known:
+        passed = passed / passed[:, :1]
+    else:
+        passed = np.ones_like(passed)
+        notes.append("The analyser's transmission is not known, and is taken as constant.")
+        energy = np.stack([setting(r.coords, r.metadata, "pass_energy", len(r)) for _, r in regions], -1)
+        # The signal grows about as the pass energy, by a law that each analyser has for itself.
+        offset = np.nan_to_num(np.log(energy / np.fmin.reduce(energy, -1, keepdims=True)))
+        if (offset > 0.01).any():
+            doubt = doubt + offset[:, :, None] * offset[:, None]
+            warnings.append(f"The pass energies differ ({_listed(energy)} eV), which is not corrected.")
+    same_light = np.abs(photon[:, :, None] - photon[:, None]) < 0.01 * photon[:, None]
+    if not same_light.all():
+        doubt = doubt + _DOUBT_OF_FLUX**2 * same_light
+        warnings.append(
+            f"The photon energies differ ({_listed(photon)} eV), and their flux is not corrected."
+        )
+    return Factors(photon, cross_section, depth, passed, doubt, list(dict.fromkeys(warnings)), notes)
+
+
+def _photon_energy(
+    name: str, result: FitResult, level: Level, given: PhotonEnergy, warnings: list[str]
+) -> np.ndarray:
+    chosen = given.get(name) if isinstance(given, Mapping) else given
+    if chosen is not None:
+        return np.full(len(result), check_number("photon_energy", chosen, 40, 20000))
+    stated = setting(result.coords, result.metadata, "photon_energy", len(result))
+    if not np.isnan(stated).any():
+        return stated
+    if result.axis == "kinetic":
+        assumed = round(float(result.x.mean()) + level.energy + level.split / 2)
+        warnings.append(f"{name} has no photon energy: about {assumed} eV follows from its kinetic energy.")
+        return np.nan_to_num(stated, nan=assumed)
+    warnings.append(f"No photon energy is known, so Al Kα ({AL_K_ALPHA} eV) is assumed.")
+    return np.nan_to_num(stated, nan=AL_K_ALPHA)
+
+
+def _transmission(result: FitResult) -> np.ndarray:
+    """(B,), in the middle of the window as it was measured; NaN where the file has none."""
+    origin = result.metadata.get("uncorrected_origin", result.layout.frame.origin)
+    rows = range(len(result) if "transmissions" in result.metadata else 1)
+    values = np.array([transmission(result.metadata, row, origin) for row in rows], dtype=float)
+    return np.broadcast_to(values, len(result))
+
+
+def _listed(values: np.ndarray) -> str:
+    distinct = np.unique(values[np.isfinite(values)].round(1))
+    return (
+        ", ".join(f"{value:g}" for value in distinct)
+        if len(distinct) < 6
+        else f"{distinct[0]:g} to {distinct[-1]:g}"
+    )
