@@ -62,6 +62,7 @@ _MODULES = {
 _SUBPACKAGES = (
     "io",
     "plot",
+    "export",
     "signal",
     "chemistry",
     "nn",

@@ -10,7 +10,8 @@ import numpy as np
 
 from torchspec.batch.collecting import Batch
 from torchspec.batch.digest import Digest, digest
-from torchspec.batch.folder import MODELS, PEAKS, REPORT, SPECTRA, Folder
+from torchspec.batch.exports import CurveFiles, write_models
+from torchspec.batch.folder import CURVES, MODELS, PEAKS, REPORT, SPECTRA, Folder
 from torchspec.batch.job import CSV_LIMIT, Job, Outcome, Remark
 from torchspec.batch.methods import from_record
 from torchspec.errors import InputError
@@ -19,7 +20,6 @@ from torchspec.io.atomic import replacing
 from torchspec.io.records import Record
 from torchspec.io.tables import CsvTable
 
-_MOST_MODELS = 24  # for each region
 _ADDED_COLUMNS = ("atomic_percent", "atomic_percent_std")
 
 
@@ -50,33 +50,6 @@ def _append_rows(peaks: CsvTable, spectra: CsvTable, whole: Record, piece: Recor
         target.append(ours | theirs | {"spectrum": rows + first})
 
 
-def _safe_name(text: str) -> str:
-    return re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("_-")[:50] or "unnamed"
-
-
-def _write_models(folder: Path, found: Digest, taken: list[str], outcome: Outcome) -> None:
-    """A model file for each of the first spectra, named so as to replace nothing: they are for editing."""
-    result = found.sample.result
-    parts = dict.fromkeys(map(_safe_name, (Path(found.file).stem, found.name)))
-    usable = (found.sample.record.rows["n_peaks"] > 0).nonzero()[0]
-    if len(usable) > _MOST_MODELS:
-        usable = usable[np.linspace(0, len(usable) - 1, _MOST_MODELS).round().astype(int)]
-        text = f"Model files are written for {_MOST_MODELS} spectra, spread evenly."
-        outcome.notes.append(Remark(found.file, found.name, text))
-    folder.mkdir(exist_ok=True)
-    for index in usable.tolist():
-        stem = "-".join([*parts, *[str(found.sample.rows[index])] * (found.size > 1)])
-        path, copy = folder / f"{stem}.toml", 1
-        while path.exists():
-            copy += 1
-            path = folder / f"{stem}.{copy}.toml"
-        try:
-            result.save_model(path, index)
-            taken.append(path.name)
-        except InputError as error:
-            outcome.notes.append(Remark(found.file, found.name, f"No model file is written. {error}"))
-
-
 def write_outputs(
     job: Job,
     folder: Folder,
@@ -85,12 +58,13 @@ def write_outputs(
     report: Reporter,
     observers: Sequence[Observer],
     file: Any = None,
-    only: Sequence[str] = (PEAKS, SPECTRA, REPORT, MODELS),
+    only: Sequence[str] = (PEAKS, SPECTRA, REPORT, MODELS, CURVES),
 ) -> None:
     """Writes the tables, the report and any model files, and adds the batches to the store `file`."""
     outcome.tables_skipped = not wants_tables(job, outcome.spectra)
     names = [name for name in (PEAKS, SPECTRA) if not outcome.tables_skipped] + [REPORT]
-    models: list[str] = []
+    curves = CurveFiles(folder, job.curves) if job.curves and CURVES in only else None
+    models = False
     with contextlib.ExitStack() as stack:
         scratch = {
             name: stack.enter_context(replacing(folder.path / name, scratch_folder=folder.parts))
@@ -109,6 +83,8 @@ def write_outputs(
                     writer.append(piece)
                 if tables:
                     _append_rows(tables[0], tables[1], batch.whole, piece, first)
+                if curves:
+                    curves.add(batch.whole, piece, first)
                 first += piece.size
                 yield piece
             if writer:
@@ -119,8 +95,11 @@ def write_outputs(
             for observer in (report, *observers):
                 observer.add(found)
             if job.write_models and MODELS in only:
-                _write_models(folder.path / MODELS, found, models, outcome)
+                models |= write_models(folder.path / MODELS, found, outcome)
         for table in tables:
             table.close()
+        if curves:
+            curves.close()
         scratch[REPORT].write_text(report.html(outcome), encoding="utf-8", errors="replace")
-    outcome.written += [folder.path / name for name in [*names, *[MODELS] * bool(models)] if name in only]
+    names += [MODELS] * models + [CURVES] * bool(curves)
+    outcome.written += [folder.path / name for name in names if name in only]

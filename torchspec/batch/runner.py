@@ -13,12 +13,14 @@ from torchspec.batch.ahead import JoinAhead
 from torchspec.batch.collecting import Batch, Collector
 from torchspec.batch.devices import Team, team_for
 from torchspec.batch.digest import spread
-from torchspec.batch.folder import MODELS, PEAKS, REPORT, SPECTRA, Folder, Manifest, difference, digest_of
+from torchspec.batch.exports import CurveFiles
+from torchspec.batch.folder import CURVES, MODELS, PEAKS, REPORT, SPECTRA, Folder, Manifest, difference, digest_of
 from torchspec.batch.inputs import Source
 from torchspec.batch.job import Job, Outcome, Remark, RunError
 from torchspec.batch.outputs import Observer, Reporter, wants_tables, write_outputs
 from torchspec.batch.work import Work, keywords_of, read_rows
 from torchspec.errors import InputError
+from torchspec.export.curves import format_named
 from torchspec.io import store
 from torchspec.io.atomic import replacing
 from torchspec.io.parts import read_head, read_part
@@ -84,6 +86,8 @@ class _Run:
 
     def lead(self) -> Outcome:
         job, outcome = self.job, self.outcome
+        if job.curves:
+            format_named(job.curves)
         files = inputs.find_files(job.inputs, outcome, protection.own_files(job))
         protection.check_inputs(job, files)
         protection.check_folder(job)
@@ -230,6 +234,8 @@ class _Run:
             *[MODELS] * job.write_models,
         ]
         missing = [name for name in wanted if not (folder.path / name).exists()]
+        if job.curves and not CurveFiles.are_complete(folder, job.curves):
+            missing.append(CURVES)
         if missing:
             folder.parts.mkdir(exist_ok=True)
             try:

@@ -116,6 +116,12 @@ _ANALYSIS: Flags = {
     ),
     "write_models": _switch("also write the fits as model files to edit, in DIR/models"),
 }
+_CURVES: Flags = {
+    "curves": {
+        "help": "also write data, fit, background and peaks, in DIR/curves",
+        "choices": ("csv", "xlsx", "vamas"),
+    }
+}
 _OVERWRITE: Flags = {"overwrite": _switch("replace another run's results")}
 _RUN: Flags = {
     "region": _flag(
@@ -199,7 +205,8 @@ def make_parser() -> argparse.ArgumentParser:
         _add(commands[name].add_argument_group("the method"), flags)
         _add(commands[name].add_argument_group("the run"), _RUN)
         commands[name].epilog = _EXIT
-    _add(commands["fit"].add_argument_group("after the fit"), _ANALYSIS)
+    _add(commands["fit"].add_argument_group("after the fit"), _ANALYSIS | _CURVES)
+    _add(commands["sample"].add_argument_group("after the run"), _CURVES)
     for name in (*KEYWORDS, "info"):
         commands[name].add_argument(
             "inputs", nargs="+", metavar="FILE", help="files, folders or glob patterns"

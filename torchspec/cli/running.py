@@ -20,6 +20,7 @@ _PASSED_ON = (
     "chunk_size",
     "write_models",
     "csv",
+    "curves",
     "overwrite",
     "device",
     "devices",

@@ -5,20 +5,12 @@ from typing import Any
 
 import numpy as np
 
-_AXIS_NAMES = {
-    "binding": "Binding energy",
-    "kinetic": "Kinetic energy",
-    "shift": "Shift",
-    "wavelength": "Wavelength",
-}
+from torchspec.plot.style import axis_label, colour, intensity_label, runs_backward
+
 _MOST_LABELS = 16
-_LABEL_WIDTH, _LABEL_HEIGHT = 0.07, 0.04  # of the axes
-
-
-def axis_label(axis: str, unit: str | None) -> str:
-    if unit == "channel":
-        return "Channel"
-    return f"{_AXIS_NAMES[axis]} ({unit})" if unit else _AXIS_NAMES[axis]
+# The type stays above 6 points where a journal shrinks the figure to one column, 3.3 inches.
+_INCHES, _LARGE, _SMALL = (4.2, 3.4), 9, 8
+_LABEL_WIDTH, _LABEL_HEIGHT = 0.1, 0.05  # of the axes
 
 
 def _labelled(
@@ -46,6 +38,7 @@ def draw_fit(
     groups: Sequence[int] = (),
     axis: str = "binding",
     unit: str | None = None,
+    y_unit: str | None = None,
     title: str = "",
     figure: Any = None,
 ) -> Any:
@@ -53,37 +46,50 @@ def draw_fit(
     if figure is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=(7, 4.6))
+        figure = pyplot.figure(figsize=_INCHES, dpi=200, layout="constrained")
     order = np.argsort(x)
     x, y, background, components = x[order], y[order], background[order], components[:, order]
-    curve = background + components.sum(0)
-    spacing = {
-        "height_ratios": (4, 1),
-        "hspace": 0.06,
-        "left": 0.14,
-        "right": 0.97,
-        "top": 0.92,
-        "bottom": 0.12,
-    }
-    main, below = figure.subplots(2, sharex=True, gridspec_kw=spacing)
-    main.plot(x, y, ".", color="0.45", markersize=3, label="data")
+    curve, measured = background + components.sum(0), np.isfinite(y)
+    main, below = figure.subplots(2, sharex=True, height_ratios=(5, 1))
+    dots: Any = {"markersize": 2.6 if len(x) < 500 else 1.6, "markerfacecolor": "none", "markeredgewidth": 0.5}
+    main.plot(x, y, "o", color="0.45", label="Data", **dots)
+    main.plot(x, curve, color="black", linewidth=1, label="Fit", zorder=3)
+    main.plot(x, background, "--", color="0.25", linewidth=0.8, label="Background")
+    reach = 0.002 * np.ptp(curve)
     for peak, component in enumerate(components):
-        colour = f"C{(groups[peak] if len(groups) else peak) % 10}"
-        main.fill_between(x, background, background + component, color=colour, alpha=0.35, linewidth=0.8)
+        shade, seen = colour(groups[peak] if len(groups) else peak), np.abs(component) > reach
+        main.fill_between(x, background, background + component, seen, color=shade, alpha=0.3, linewidth=0)
+        main.plot(x, np.where(seen, background + component, np.nan), color=shade, linewidth=0.8)
+    top_of_all = np.fmax(curve, y)
     for peak, top in _labelled(x, background, components, positions).items():
-        text = (names[peak] if len(names) else "") or f"{positions[peak]:.5g}"
-        place = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
-        main.annotate(text, (positions[peak], top), fontsize=8, parse_math=False, **place)
-    main.plot(x, background, "--", color="0.2", linewidth=1, label="background")
-    main.plot(x, curve, color="black", linewidth=1.2, label="fit")
-    main.set_ylabel("Intensity")
+        text = (names[peak] if len(names) else "") or _rounded(positions[peak], np.ptp(x))
+        near = np.abs(x - positions[peak]) <= 0.35 * _LABEL_WIDTH * np.ptp(x)
+        clear = np.nanmax(top_of_all[near], initial=top)
+        # A label goes above the data, unless that would part it from its peak.
+        top = clear if clear - top < 0.2 * np.ptp(curve) else top
+        place = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center"}
+        main.annotate(text, (positions[peak], top), fontsize=_SMALL, parse_math=False, **place)
+    main.set_ylabel(intensity_label(y_unit), fontsize=_LARGE, parse_math=False)
     main.margins(y=0.08)
-    main.set_title(title, fontsize=10, parse_math=False)
-    main.legend(frameon=False, fontsize=8, loc="best")
-    below.axhline(0, color="0.7", linewidth=0.8)
-    below.plot(x, y - curve, color="0.3", linewidth=0.8)
-    below.set_ylabel("Residual")
-    below.set_xlabel(axis_label(axis, unit), parse_math=False)
-    # Binding energy is drawn rising to the left, by convention.
-    below.set_xlim(*((x[-1], x[0]) if axis == "binding" and unit != "channel" else (x[0], x[-1])))
+    main.set_title(title, fontsize=_LARGE, loc="center", parse_math=False)
+    main.legend(frameon=False, fontsize=_SMALL, loc="best", handlelength=1.6)
+    below.axhline(0, color="0.7", linewidth=0.6)
+    below.plot(x[measured], (y - curve)[measured], color="0.25", linewidth=0.6)
+    height = max(map(abs, below.get_ylim()))
+    below.set_ylim(-height, height)
+    below.set_ylabel("Residual", fontsize=_LARGE)
+    below.set_xlabel(axis_label(axis, unit), fontsize=_LARGE, parse_math=False)
+    below.set_xlim(*((x[-1], x[0]) if runs_backward(axis, unit) else (x[0], x[-1])))
+    for panel in (main, below):
+        panel.minorticks_on()
+        panel.tick_params(which="both", direction="in", top=True, right=True, labelsize=_SMALL)
+        panel.ticklabel_format(useOffset=False, useMathText=True, scilimits=(-3, 6))
+        panel.yaxis.get_offset_text().set_fontsize(_SMALL)
+    below.tick_params(axis="y", which="minor", left=False, right=False)
+    figure.align_ylabels()
     return figure
+
+
+def _rounded(position: float, span: float) -> str:
+    """To about a hundredth of the window."""
+    return f"{position:.{max(0, round(2.2 - np.log10(span)))}f}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspec.plot.fit import axis_label
+from torchspec.plot.style import axis_label
 
 _MOST_ROWS = 6  # of marginals, for the peaks of the largest area
 _SHOWN_ENERGY = 40.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchspec.batch.digest import Digest, Picked
-from torchspec.plot.fit import axis_label
+from torchspec.plot.style import axis_label
 from torchspec.plot.numbers import counted, with_error
 from torchspec.report import svg
 from torchspec.report.markup import Markup, badge, table, tag
