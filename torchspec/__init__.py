@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchspec import batch as batch
     from torchspec import bayes as bayes
     from torchspec import chemistry as chemistry
+    from torchspec import export as export
     from torchspec import fitting as fitting
     from torchspec import gp as gp
     from torchspec import io as io

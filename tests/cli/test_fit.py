@@ -66,7 +66,8 @@ import sys
 from torchspec.cli import main
 assert main(["fit", "--help"]) == main([]) == 0 and not {"torch", "numpy"} & set(sys.modules)
 assert main(["fit", *sys.argv[1:]]) == 0
-heavy = {"matplotlib", "pandas", "lightning", "pyro", "gpytorch", "tensorboard", "xarray"} & set(sys.modules)
+heavy = {"matplotlib", "pandas", "lightning", "pyro", "gpytorch", "tensorboard", "xarray", "plotly"}
+heavy &= set(sys.modules)
 assert not heavy, heavy
 """
     done = subprocess.run(

@@ -1,3 +1,4 @@
+import json
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -11,32 +12,34 @@ import torchspec as ts
 from experiments.banks import PAPER_MODEL, X, known_bank, known_start
 from tests.cli.helpers import KNOWN, rows_of
 from torchspec.batch.digest import digest
+from torchspec.batch.states import error_of
 from torchspec.io import store
 from torchspec.plot.numbers import with_error
-from torchspec.report import page, svg
+from torchspec.report import page
 
 
 class Page(HTMLParser):
+    """The page as it is before its script runs."""
+
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags, self.text, self.data = [], "", []
         self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
 
     def handle_data(self, data):
-        self.text += data + "\n"
+        if self.cdata_elem != "script":
+            self.text += data + "\n"
+        elif self.tags[-1][1]:
+            self.data.append(json.loads(data))
 
-    def assert_inert(self):
-        for tag, attributes in self.tags:
-            assert tag not in ("script", "link", "iframe") and not any(
-                key.startswith("on") for key in attributes
-            )
-            assert all(
-                attributes.get(key, "#").startswith(("#", "data:image/png")) for key in ("href", "src")
-            )
-            assert not re.search("nan|inf", attributes.get("d", ""))
+    def assert_self_contained(self):
+        assert [attributes for tag, attributes in self.tags if tag == "script"].count({}) == 2
+        for _, attributes in self.tags:
+            assert not any(key.startswith("on") for key in attributes)
+            assert all(attributes.get(key, "#").startswith(("#", "data:")) for key in ("href", "src"))
 
 
 @pytest.fixture(scope="module")
@@ -49,14 +52,14 @@ def result():
     )
 
 
-def test_a_batch_shows_trends_heat_maps_and_the_worst_first(result, tmp_path):
+def test_a_batch_shows_a_typical_fit_and_then_the_worst(result, tmp_path):
     ts.report.write(result, tmp_path / "r.html")
     found = Page(tmp_path / "r.html")
-    found.assert_inert()
-    labels = [attributes.get("aria-label") for _, attributes in found.tags]
-    assert labels.count("Position against Angle") == 3 and "Residuals: data minus fit" in labels
-    assert re.findall(r"Spectrum (\d+) ·", found.text)[:2] == ["5", "17"]
-    assert with_error(float(result.area[17, 1]), float(result.area_std[17, 1])) in found.text
+    found.assert_self_contained()
+    typical, *worst = map(int, re.findall(r"Spectrum (\d+) ·", found.text))
+    assert result.status[typical] == 0 and worst[:2] == [5, 17] and len(found.data[0]["fits"]) == 40
+    error = error_of(result.to_record().rows, "area")[17, 1]
+    assert with_error(float(result.area[17, 1]), error) in found.text
     assert ts.Status.NO_DATA.advice in found.text
     with pytest.raises(ts.InputError, match="already exists"):
         ts.report.write(result, tmp_path / "r.html")
@@ -68,22 +71,20 @@ def test_a_large_map_is_thinned_to_true_pixels(result, tmp_path):
     large = replace(large, batch_shape=(300, 280), coords={"u": torch.arange(280.0).repeat(300)})
     record = large.to_record()
     found = digest(record, store.pieces(record, 9001))
-    assert found.pixels.batch_shape == (256, 256) and len(found.sample.rows) == 600
+    assert found.pixels.batch_shape == (256, 256) and len(found.sample.rows) == 2000
     corners = found.pixels.rows["area"].reshape(256, 256, 3)[::255, ::255]
     np.testing.assert_array_equal(corners, large.area[::299, ::279])
     assert sum(found.statuses.values()) == 84_000 and found.statuses[ts.Status.NO_DATA] == 2100
-    ts.report.write(large, tmp_path / "map.html")
-    assert (tmp_path / "map.html").stat().st_size < 3e6 and "Area of peak 2" in Page(
-        tmp_path / "map.html"
-    ).text
+    ts.report.write([large, result], tmp_path / "map.html")
+    kept = [len(data["fits"]) for data in Page(tmp_path / "map.html").data]
+    assert (tmp_path / "map.html").stat().st_size < 15e6 and kept[0] > 400 and kept[1] == 40
 
 
 def test_with_too_many_regions_the_doubtful_stay(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_BUDGET", 100_000)
+    monkeypatch.setattr(page, "_BUDGET", 50_000)
     ts.report.write([replace(result.select([row]), name=f"r{row}") for row in range(20)], tmp_path / "r.html")
     drawn = [attributes["id"] for tag, attributes in Page(tmp_path / "r.html").tags if tag == "section"]
     assert drawn[:2] == ["region5", "region17"] and len(drawn) < 10
-    assert (tmp_path / "r.html").stat().st_size < 120_000
 
 
 def test_names_stay_text_everywhere(command, monkeypatch):
@@ -101,7 +102,7 @@ def test_names_stay_text_everywhere(command, monkeypatch):
     run = command("fit", name, "-o", "out", *KNOWN, "--write-models", "--log-dir", "logs")
     assert run.status == 0 and "\x1b" not in run.out + run.err
     found = Page("out/report.html")
-    found.assert_inert()
+    found.assert_self_contained()
     assert hostile in found.text and "u" not in dict(found.tags)
     row = rows_of("out/spectra.csv")[1]
     assert (row["region"], row["'" + hostile], row["coord_file"]) == ("'" + hostile, "2.0", "5.0")
@@ -125,14 +126,3 @@ def test_names_stay_text_everywhere(command, monkeypatch):
 )
 def test_a_value_is_rounded_to_its_error(value, std, text):
     assert with_error(value, std) == text
-
-
-def test_tick_labels_say_where_the_ticks_are():
-    rng = np.random.default_rng(0)
-    for _ in range(300):
-        size = 10.0 ** rng.uniform(-12, 12)
-        low = size * rng.normal()
-        span = size * 10.0 ** rng.uniform(-6, 1)
-        ticks = svg.ticks((low, low + span), 5)
-        assert 2 <= len(ticks) <= 6
-        assert all(abs(float(text.replace("−", "-")) - value) < 1e-3 * span for value, text in ticks)

@@ -12,10 +12,21 @@ import numpy as np
 from torchspec.batch.methods import class_of, from_record
 from torchspec.io.records import Record, join, take
 
-_MOST_ROWS, _MOST_BYTES = 600, 32 * 2**20  # of the even sample
+_MOST_ROWS, _MOST_BYTES = 2000, 32 * 2**20  # of the even sample
 _MOST_PIXELS = 256  # along each side of a map
 _WORST = 6
-_MAPPED = ("position", "fwhm", "area", "n_peaks", "reduced_chi2", "status", "present")
+_MAPPED: tuple[str, ...] = (
+    "position",
+    "fwhm",
+    "area",
+    "n_peaks",
+    "reduced_chi2",
+    "status",
+    "present",
+    "low",
+    "high",
+)
+_MAPPED += ("atomic_percent", "charge_shift")
 
 
 def spread(size: int, most: int) -> np.ndarray:
@@ -72,6 +83,12 @@ class Digest:
     statuses: Counter[int]
     peak_counts: Counter[int]
     pixels: Record | None = None  # a map's main results, on a grid of bounded size
+    pixel_rows: np.ndarray | None = None  # the row of the batch that each of them is
+
+    @property
+    def width(self) -> int:
+        """Of a map, in pixels. Other batches are one column."""
+        return [side for side in self.whole.batch_shape if side > 1][-1] if self.pixels else 1
 
     @property
     def name(self) -> str:
@@ -128,7 +145,7 @@ def digest(whole: Record, pieces: Iterable[Record]) -> Digest:
     found = Digest(whole, Picked.join(samples), shown, statuses, peak_counts)
     if grid is not None:
         found.pixels = join(pixels)
-        found.pixels.batch_shape = grid.shape
+        found.pixels.batch_shape, found.pixel_rows = grid.shape, grid
     return found
 
 

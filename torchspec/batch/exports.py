@@ -20,7 +20,9 @@ _MOST_SINGLE_FILES, _SPECTRA_IN_A_FILE = 1000, 250
 
 
 def _stem(file: str, region: str) -> str:
-    safe = (re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("_-")[:50] for text in (Path(file).stem, region))
+    safe = (
+        re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("_-")[:50] for text in (Path(file).stem, region)
+    )
     return "-".join(dict.fromkeys(text or "unnamed" for text in safe))
 
 

@@ -1,9 +1,7 @@
 """The output files, all written in one pass over the results."""
 
 import contextlib
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,9 +10,8 @@ from torchspec.batch.collecting import Batch
 from torchspec.batch.digest import Digest, digest
 from torchspec.batch.exports import CurveFiles, write_models
 from torchspec.batch.folder import CURVES, MODELS, PEAKS, REPORT, SPECTRA, Folder
-from torchspec.batch.job import CSV_LIMIT, Job, Outcome, Remark
+from torchspec.batch.job import CSV_LIMIT, Job, Outcome
 from torchspec.batch.methods import from_record
-from torchspec.errors import InputError
 from torchspec.io import store
 from torchspec.io.atomic import replacing
 from torchspec.io.records import Record

@@ -14,7 +14,17 @@ from torchspec.batch.collecting import Batch, Collector
 from torchspec.batch.devices import Team, team_for
 from torchspec.batch.digest import spread
 from torchspec.batch.exports import CurveFiles
-from torchspec.batch.folder import CURVES, MODELS, PEAKS, REPORT, SPECTRA, Folder, Manifest, difference, digest_of
+from torchspec.batch.folder import (
+    CURVES,
+    MODELS,
+    PEAKS,
+    REPORT,
+    SPECTRA,
+    Folder,
+    Manifest,
+    difference,
+    digest_of,
+)
 from torchspec.batch.inputs import Source
 from torchspec.batch.job import Job, Outcome, Remark, RunError
 from torchspec.batch.outputs import Observer, Reporter, wants_tables, write_outputs

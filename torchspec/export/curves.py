@@ -71,7 +71,7 @@ def curve_table(result: Any) -> Any:
         result: What `ts.fit` or `ts.sample` returned.
 
     Returns:
-        The columns `x`, `y`, `fit`, `background` and `residual`, and one for each peak, without the background.
+        The columns `x`, `y`, `fit`, `background` and `residual`, and each peak without the background.
         The spectra of a batch lie one below another, and a column `spectrum` numbers them.
 
     >>> import numpy as np, torchspec as ts

@@ -26,8 +26,12 @@ def curves_of(result: Any, first: int = 0) -> Iterator[Curves]:
             for values in (some.x, some.y, some.background(), some.components(), some.area)
         )
         # Each spectrum of a charge-corrected batch has an axis of its own.
-        offsets = np.nan_to_num(some.x_offset.numpy(force=True)) if "x_offset" in some.fields else [0.0] * len(y)
-        names = [f"peak_{peak}_{name}" if name else f"peak_{peak}" for peak, name in enumerate(some.peak_names)]
+        offsets = (
+            np.nan_to_num(some.x_offset.numpy(force=True)) if "x_offset" in some.fields else [0.0] * len(y)
+        )
+        names = [
+            f"peak_{peak}_{name}" if name else f"peak_{peak}" for peak, name in enumerate(some.peak_names)
+        ]
         labels = some.metadata.get("labels") or [""] * len(y)
         for row, offset in enumerate(offsets):
             fitted = np.flatnonzero(np.isfinite(area[row]))

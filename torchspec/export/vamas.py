@@ -1,4 +1,4 @@
-"""Curves as VAMAS (ISO 14976). Each is a block, since CasaXPS and others draw only a block's first variable."""
+"""Curves as VAMAS (ISO 14976). Each is a block, since most programs draw only a block's first variable."""
 
 from collections.abc import Iterator
 from pathlib import Path

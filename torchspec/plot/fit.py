@@ -7,7 +7,7 @@ import numpy as np
 
 from torchspec.plot.style import axis_label, colour, intensity_label, runs_backward
 
-_MOST_LABELS = 16
+_MOST_LABELS, _MOST_IN_LEGEND = 16, 6
 # The type stays above 6 points where a journal shrinks the figure to one column, 3.3 inches.
 _INCHES, _LARGE, _SMALL = (4.2, 3.4), 9, 8
 _LABEL_WIDTH, _LABEL_HEIGHT = 0.1, 0.05  # of the axes
@@ -25,6 +25,18 @@ def _labelled(
         if x[0] <= positions[peak] <= x[-1] and not any(near):
             tops[peak] = top
     return tops
+
+
+def _label_peaks(main: Any, curves: tuple[np.ndarray, ...], positions: np.ndarray, texts: list[str]) -> None:
+    x, y, background, components = curves
+    curve = background + components.sum(0)
+    for peak, top in _labelled(x, background, components, positions).items():
+        near = np.abs(x - positions[peak]) <= 0.35 * _LABEL_WIDTH * np.ptp(x)
+        clear = np.nanmax(np.fmax(curve, y)[near], initial=top)
+        # A label goes above the data, unless that would part it from its peak.
+        top = clear if clear - top < 0.2 * np.ptp(curve) else top
+        place = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center"}
+        main.annotate(texts[peak], (positions[peak], top), fontsize=_SMALL, parse_math=False, **place)
 
 
 def draw_fit(
@@ -51,28 +63,37 @@ def draw_fit(
     x, y, background, components = x[order], y[order], background[order], components[:, order]
     curve, measured = background + components.sum(0), np.isfinite(y)
     main, below = figure.subplots(2, sharex=True, height_ratios=(5, 1))
-    dots: Any = {"markersize": 2.6 if len(x) < 500 else 1.6, "markerfacecolor": "none", "markeredgewidth": 0.5}
+    dots: Any = {
+        "markersize": 2.6 if len(x) < 500 else 1.6,
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.5,
+    }
     main.plot(x, y, "o", color="0.45", label="Data", **dots)
     main.plot(x, curve, color="black", linewidth=1, label="Fit", zorder=3)
     main.plot(x, background, "--", color="0.25", linewidth=0.8, label="Background")
     reach = 0.002 * np.ptp(curve)
+    states = list(groups) or list(range(len(components)))
+    texts = [(names[k] if len(names) else "") or _rounded(at, np.ptp(x)) for k, at in enumerate(positions)]
+    # A few states are named in the legend, where overlapping peaks cannot hide their labels.
+    in_legend = len(set(states)) <= _MOST_IN_LEGEND
+    entries: dict[int, tuple[Any, list[str]]] = {}
     for peak, component in enumerate(components):
-        shade, seen = colour(groups[peak] if len(groups) else peak), np.abs(component) > reach
-        main.fill_between(x, background, background + component, seen, color=shade, alpha=0.3, linewidth=0)
+        shade, seen = colour(states[peak]), np.abs(component) > reach
+        area = main.fill_between(x, background, background + component, seen, color=shade, alpha=0.3, lw=0)
         main.plot(x, np.where(seen, background + component, np.nan), color=shade, linewidth=0.8)
-    top_of_all = np.fmax(curve, y)
-    for peak, top in _labelled(x, background, components, positions).items():
-        text = (names[peak] if len(names) else "") or _rounded(positions[peak], np.ptp(x))
-        near = np.abs(x - positions[peak]) <= 0.35 * _LABEL_WIDTH * np.ptp(x)
-        clear = np.nanmax(top_of_all[near], initial=top)
-        # A label goes above the data, unless that would part it from its peak.
-        top = clear if clear - top < 0.2 * np.ptp(curve) else top
-        place = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center"}
-        main.annotate(text, (positions[peak], top), fontsize=_SMALL, parse_math=False, **place)
+        entries.setdefault(states[peak], (area, []))[1].append(texts[peak])
+    handles, labels = main.get_legend_handles_labels()
+    if in_legend:
+        handles += [area for area, _ in entries.values()]
+        labels += [", ".join(own) for _, own in entries.values()]
+    else:
+        _label_peaks(main, (x, y, background, components), positions, texts)
     main.set_ylabel(intensity_label(y_unit), fontsize=_LARGE, parse_math=False)
     main.margins(y=0.08)
     main.set_title(title, fontsize=_LARGE, loc="center", parse_math=False)
-    main.legend(frameon=False, fontsize=_SMALL, loc="best", handlelength=1.6)
+    legend = main.legend(handles, labels, frameon=False, fontsize=_SMALL, handlelength=1.4, labelspacing=0.3)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     below.axhline(0, color="0.7", linewidth=0.6)
     below.plot(x[measured], (y - curve)[measured], color="0.25", linewidth=0.6)
     height = max(map(abs, below.get_ylim()))

@@ -1,4 +1,4 @@
-"""The HTML report: one file, which needs no network and runs no script."""
+"""The HTML report: one file to explore, which needs no network."""
 
 from torchspec.report.page import write
 

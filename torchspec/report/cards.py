@@ -1,172 +1,199 @@
-"""One spectrum: its figure, its numbers, and what was chosen for it."""
+"""What is said beside a spectrum's plot: its peaks, what was chosen for it, and its status."""
 
+import base64
 import io
 from typing import Any
 
 import numpy as np
 
 from torchspec.batch.digest import Digest, Picked
-from torchspec.plot.style import axis_label
+from torchspec.batch.states import error_of, groups_of, state_fractions
 from torchspec.plot.numbers import counted, with_error
-from torchspec.report import svg
-from torchspec.report.markup import Markup, badge, table, tag
+from torchspec.plot.style import colour
+from torchspec.report.markup import Markup, badge, joined, table, tag
 
 _HEADINGS = {"fwhm": "FWHM", "fraction": "area %"}
 _ORDER = ("position", "fwhm", "area", "fraction", "height", "mixing")
 _MOST_COORDS, _NEAR_COUNTS = 6, 3
+_MOST_PEAKS_BESIDE = 7  # with more, the plot takes the page's width and the table goes below it
+_PER_SPECTRUM = {"atomic_percent": "Atomic percent", "charge_shift": "Charge correction"}
 
 
-def x_axis_of(result: Any) -> tuple[svg.Limits, str]:
-    """The limits from left to right, and the title. Binding energy rises to the left, by convention."""
-    unit, limits = result.metadata.get("x_unit"), svg.limits_of(result.x.numpy(), margin=0)
-    backward = result.axis == "binding" and unit != "channel"
-    return (limits[1], limits[0]) if backward else limits, axis_label(result.axis, unit)
+class Cards:
+    """Of some spectra of a batch. Their tables are computed once, for all of them."""
 
+    def __init__(self, digest: Digest, picked: Picked) -> None:
+        self._digest, self._picked, self._result = digest, picked, picked.result
+        self._kind, result = picked.record.kind, self._result
+        self._spectra = result.spectrum_table()
+        coords = digest.sample.record.coords
+        self._varying = [name for name, values in coords.items() if (values != values[0]).any()][
+            :_MOST_COORDS
+        ]
+        if self._kind != "linewidth":
+            self._peaks, self._groups = result.peak_table(), groups_of(result)
+            self._errors = {
+                name: error_of(self._peaks, name)
+                for name in dict.fromkeys([*_ORDER, *self._peaks])
+                if f"{name}_std" in self._peaks
+            }
+        self._states = state_fractions(result) if self._kind == "fit" else None
 
-def card(digest: Digest, picked: Picked, index: int) -> Markup:
-    one = picked.take([index])
-    result, rows = one.result, {name: values[0] for name, values in one.record.rows.items()}
-    status = digest.status(rows["status"])
-    if one.record.kind == "fit":
-        result = result.select([0])  # which puts a charge-corrected spectrum on its own axis
-        figure, facts = _fit_figure(result), _fit_facts(result, rows)
-    else:
-        figure, facts = _own_figure(result), _table_facts(result)
-    if "atomic_percent" in rows:
-        facts.append(
-            tag("p", f"Atomic percent: {with_error(rows['atomic_percent'], rows['atomic_percent_std'])}")
+    def card(self, index: int, with_figure: bool = False) -> Markup:
+        rows = {name: values[index] for name, values in self._picked.record.rows.items()}
+        status = self._digest.status(rows["status"])
+        if self._kind == "linewidth":
+            facts = [_width(rows)]
+        else:
+            facts = self._fit_facts(index, rows) if self._kind == "fit" else self._sampler_facts(index, rows)
+            facts.insert(0, self._peak_table(index))
+        facts += [
+            tag("p", f"{title}: {with_error(rows[name], rows[f'{name}_std'])}")
+            for name, title in _PER_SPECTRUM.items()
+            if name in rows
+        ]
+        facts += [tag("p", status.advice, class_="advice")] * bool(status)
+        layout = "pair wide" if rows.get("n_peaks", 0) > _MOST_PEAKS_BESIDE else "pair"
+        return tag(
+            "article",
+            tag("h4", self._title(index), " ", badge(status)),
+            tag("div", tag("div", class_="plot fit"), tag("div", *facts), class_=layout),
+            _own_figure(self._picked.take([index]).result) if with_figure and self._kind != "fit" else None,
+            data_row=self._picked.rows[index],
+            data_status=int(status),
         )
-    if "charge_shift" in rows:
-        facts.append(
-            tag("p", f"Charge correction: {with_error(rows['charge_shift'], rows['charge_shift_std'])}")
+
+    def _title(self, index: int) -> str:
+        record = self._picked.record
+        label = record.metadata["labels"][index] if record.metadata.get("labels") else ""
+        if self._digest.size == 1:
+            return label or self._digest.name
+        places = [f"{name} {record.coords[name][index]:.6g}" for name in self._varying]
+        return " · ".join(filter(None, [f"Spectrum {self._picked.rows[index]}", label, *places]))
+
+    def _peak_table(self, index: int) -> Markup:
+        columns, groups = self._peaks, self._groups[index]
+        own = np.arange(*np.searchsorted(columns["spectrum"], [index, index + 1]))
+        if not len(own):
+            return tag("p", "No peaks.")
+        own = own[np.argsort(groups[columns["peak"][own]], kind="stable")]
+        names = [name for name in self._errors if np.isfinite(columns[name][own]).any()]
+        states = groups[columns["peak"][own]].tolist()
+        by_state = self._states is not None and len(set(states)) < len(states)
+        rows = []
+        for place, row in enumerate(own.tolist()):
+            cells = [self._peak_name(row, states[place]), *(self._cell(row, name) for name in names)]
+            if "present" in columns and not columns["present"][row]:
+                cells[1] = "not detected"
+            if by_state and self._states is not None:
+                value, std = (100 * values[index, states[place]] for values in self._states)
+                share = tag("b", with_error(value, std)) if states[place] not in states[:place] else ""
+                cells[1 + names.index("fraction")] = share
+            rows.append(cells)
+        headings = _HEADINGS | ({"fraction": "state %"} if by_state else {})
+        texts = [
+            cell for cells in rows for name, cell in zip(names, cells[1:], strict=True) if name != "fraction"
+        ]
+        notes = ["† At a bound."] * any(text.endswith("†") for text in texts)
+        if any("±" not in text and text[-1].isdigit() for text in texts):
+            notes.append("A value with no error bar was held, or is not settled by this spectrum.")
+        notes += (
+            [note for note in dict.fromkeys(columns["formula_note"][own]) if note]
+            if "formula_note" in columns
+            else []
         )
-    numbers = tag(
-        "div", _peak_table(result), *facts, tag("p", status.advice, class_="advice") if status else None
-    )
-    heading = tag("h4", _title(digest, one), " ", badge(status))
-    return tag("article", heading, tag("div", figure, numbers, class_=f"pair {one.record.kind}"))
+        rows.insert(0, ["peak", *(headings.get(name, name) for name in names)])
+        # Beside a plot there is room for five columns, so the shapes' parameters get a table of their own.
+        split = 1 + sum(name in _ORDER[:4] for name in names)
+        tables = [rows]
+        if len(own) <= _MOST_PEAKS_BESIDE and len(rows[0]) > split:
+            tables = [[row[:split] for row in rows], [row[:1] + row[split:] for row in rows]]
+        listed = (table(header, body, "numbers") for header, *body in tables)
+        return joined([*listed, *(tag("p", note, class_="small") for note in notes)])
+
+    def _peak_name(self, row: int, group: int) -> str:
+        columns = self._peaks
+        kind = columns["kind"][row] if "kind" in columns else ""
+        words = (columns["peak"][row], columns["name"][row] or ("" if kind == "line" else kind))
+        return joined([tag("i", style=f"background:{colour(group)}"), "{} {}".format(*words).strip()])
+
+    def _cell(self, row: int, name: str) -> str:
+        scale = 100 if name == "fraction" else 1
+        value = scale * self._peaks[name][row]
+        text = with_error(value, scale * self._errors[name][row])
+        if name == "mixing" and "±" not in text and np.isfinite(value):
+            text = f"{value:.3f}"
+        return text + " †" * ("at_bound" in self._peaks and name in self._peaks["at_bound"][row].split())
+
+    def _chosen(self, index: int, rows: dict[str, Any]) -> str:
+        background, noise = (self._spectra[name][index] for name in ("background_model", "noise_model"))
+        text = f"background: {background} · noise: {noise}, σ {rows['noise_std']:.3g}".replace("_", " ")
+        return f"{counted(int(rows['n_peaks']), 'peak')} · {text}"
+
+    def _fit_facts(self, index: int, rows: dict[str, Any]) -> list[Markup]:
+        if np.isnan(rows["bic"]):
+            return []
+        quality = f"reduced χ² {rows['reduced_chi2']:.3g} · BIC {rows['bic']:.1f}"
+        facts = [tag("p", f"{self._chosen(index, rows)} · {quality}")]
+        scores = rows["criterion_by_count"]
+        tried = np.flatnonzero(np.isfinite(scores))
+        if len(tried) > 1:
+            best = tried[scores[tried].argmin()]
+            near = tried[np.abs(tried - best) <= _NEAR_COUNTS]
+            cells = [
+                f"{scores[count] - scores[best]:+.1f}" if count != best else tag("b", "best")
+                for count in near
+            ]
+            name = self._result.settings.get("criterion", "bic").upper()
+            unit = (
+                "peaks"
+                if best == rows["n_peaks"] or self._groups[index].max(initial=-1) + 1 == rows["n_peaks"]
+                else "states"
+            )
+            facts.append(table([unit, *near], [[f"Δ{name}", *cells]], "numbers compact"))
+        return facts
+
+    def _sampler_facts(self, index: int, rows: dict[str, Any]) -> list[Markup]:
+        if not rows["n_points"]:
+            return []
+        header = ("count", "probability", "free energy", "R-hat", "effective size", "round trips")
+        header_end = ("acceptance", "lowest swap rate")
+        listed = [
+            [
+                tag("b", count) if place == rows["chosen"] else count,
+                _number(rows["peak_probability"][place], ".3g"),
+                with_error(rows["free_energy"][place], rows["free_energy_std"][place]),
+                _number(rows["r_hat"][place], ".3f"),
+                _number(rows["effective_size"][place], ".0f"),
+                rows["round_trips"][place],
+                _number(rows["acceptance"][place], ".2f"),
+                _number(np.fmin.reduce(rows["swap_rate"][place], initial=np.nan), ".2f"),
+            ]
+            for place, count in enumerate(self._result.candidates)
+        ]
+        verdict = "converged" if rows["converged"] else "not converged"
+        about = f"{self._chosen(index, rows)} · {verdict} · main mode {rows['mode_weight'][0]:.0%}"
+        return [tag("p", about), table((*header, *header_end), listed, "numbers diagnostics")]
 
 
-def _title(digest: Digest, one: Picked) -> str:
-    label = one.record.metadata.get("labels", [""])[0]
-    if digest.size == 1:
-        return label or digest.name
-    varying = [name for name, values in digest.sample.record.coords.items() if (values != values[0]).any()]
-    places = [f"{name} {one.record.coords[name][0]:.6g}" for name in varying[:_MOST_COORDS]]
-    return " · ".join(filter(None, [f"Spectrum {one.rows[0]}", label, *places]))
+def _number(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else "–"
 
 
-def _fit_figure(result: Any) -> Markup:
-    order = result.x.argsort().numpy()
-    x, y, background = (v.numpy().reshape(-1)[order] for v in (result.x, result.y, result.background()))
-    components = result.components()[0].numpy()[:, order]
-    curve, measured = background + components.sum(0), np.isfinite(y)
-    limits, title = x_axis_of(result)
-    low, high = svg.limits_of(y, curve, background)
-    main = svg.Axes(70, 8, 480, 250, limits, (low, high + 0.04 * (high - low)))
-    positions, groups = result.position[0].numpy(), result.group[0].tolist()
-    for peak, component in enumerate(components):
-        seen = np.flatnonzero(np.abs(component) > 0.002 * (high - low))
-        if groups[peak] < 0 or not len(seen):
-            continue
-        part, shade = slice(max(seen[0] - 1, 0), seen[-1] + 2), svg.colour(groups[peak])
-        main.band(
-            x[part], background[part], (background + component)[part], fill=shade, stroke=shade, class_="peak"
-        )
-    main.dots(x, y, class_="data")
-    main.line(x, background, class_="background")
-    main.line(x, curve, class_="curve")
-    detected = result.present[0].numpy() if "present" in result.fields else np.isfinite(positions)
-    for peak in np.flatnonzero(detected).tolist():
-        top = components[peak].argmax()
-        main.label(x[top], (background + components[peak])[top], str(peak), class_="number")
-    residual = (y - curve)[measured]
-    below = svg.Axes(70, 268, 480, 66, limits, svg.limits_of(residual, -residual))
-    below.line(x[[0, -1]], np.zeros(2), class_="frame")
-    below.line(x[measured], residual, class_="residual")
-    main.y_axis("Intensity")
-    below.y_axis("Residual")
-    below.x_axis(title)
-    return svg.chart(566, 372, f"The fit of {result.name}", main, below)
+def _width(rows: dict[str, Any]) -> Markup:
+    width = "FWHM {fwhm:.4g}, with a 95% interval from {low:.4g} to {high:.4g}".format(**rows)
+    return tag("p", tag("b", width if np.isfinite(rows["fwhm"]) else "No width."))
 
 
 def _own_figure(result: Any) -> Markup:
+    """The figure that `result.plot` draws: a posterior's marginals, or the stages of a line width."""
+    import matplotlib
     from matplotlib import pyplot
-    from PIL import Image
 
-    figure, drawn, small = result.plot(0), io.BytesIO(), io.BytesIO()
-    figure.savefig(drawn, format="png", dpi=100)
+    figure, drawn = result.plot(0), io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(drawn, format="svg", metadata={"Date": None})
     pyplot.close(figure)
-    Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(small, "png")
-    return tag("img", src=svg.png(small.getvalue()), alt=f"The result for {result.name}")
-
-
-def _peak_table(result: Any) -> Markup | None:
-    if not hasattr(result, "peak_table"):
-        return None
-    columns = result.peak_table()
-    if not len(columns["peak"]):
-        return tag("p", "No peaks.")
-    names = [name for name in dict.fromkeys([*_ORDER, *columns]) if f"{name}_std" in columns]
-    names = [name for name in names if np.isfinite(columns[name]).any()]
-    rows, flagged, held = [], False, False
-    for row, peak in enumerate(columns["peak"].tolist()):
-        group = result.layout.group_index(peak)
-        swatch = tag("i", style=f"background:{svg.colour(group)}", class_="swatch")
-        cells: list[object] = [
-            tag("span", swatch, f"{peak} {columns['name'][row] if 'name' in columns else ''}")
-        ]
-        bounded = columns["at_bound"][row].split() if "at_bound" in columns else []
-        for name in names:
-            scale = 100 if name == "fraction" else 1
-            text = with_error(scale * columns[name][row], scale * columns[f"{name}_std"][row])
-            if "±" not in text and np.isfinite(columns[name][row]):
-                text = f"{columns[name][row]:.3f}" if name == "mixing" else text
-                held |= name not in bounded and name != "fraction"
-            cells.append(text + " †" * (name in bounded))
-        if "present" in columns and not columns["present"][row]:
-            cells[1] = "not detected"
-        flagged |= bool(bounded)
-        rows.append(cells)
-    listed = table(["peak", *(_HEADINGS.get(name, name) for name in names)], rows, "numbers")
-    notes = ["† At a bound."] * flagged + [
-        "A value with no error bar was held, or is not settled by this spectrum."
-    ] * held
-    notes += [note for note in dict.fromkeys(columns.get("formula_note", ())) if note]
-    return tag("div", listed, *(tag("p", note, class_="small") for note in notes))
-
-
-def _fit_facts(result: Any, rows: dict[str, Any]) -> list[Markup]:
-    if np.isnan(rows["bic"]):
-        return []
-    chosen = (
-        f"{counted(int(rows['n_peaks']), 'peak')} · background: {result.background_model[0]} · "
-        f"noise: {result.noise_model[0]}, σ {rows['noise_std']:.3g} · "
-        f"reduced χ² {rows['reduced_chi2']:.3g} · BIC {rows['bic']:.1f}"
-    )
-    facts = [tag("p", chosen.replace("_", " "))]
-    scores = rows["criterion_by_count"]
-    tried = np.flatnonzero(np.isfinite(scores))
-    if len(tried) > 1:
-        best = tried[scores[tried].argmin()]
-        near = tried[np.abs(tried - best) <= _NEAR_COUNTS]
-        cells = [
-            f"{scores[count] - scores[best]:+.1f}" if count != best else tag("b", "best") for count in near
-        ]
-        name = result.settings.get("criterion", "bic").upper()
-        unit = "doublets" if result.layout.peaks_per_line == 2 and len(scores) <= rows["n_peaks"] else "peaks"
-        facts.append(table([unit, *near], [[f"Δ{name}", *cells]], "numbers compact"))
-    return facts
-
-
-def _table_facts(result: Any) -> list[Markup]:
-    hidden = ("spectrum", "status", "status_name", "label", *result.coords)
-    columns = {name: values[0] for name, values in result.spectrum_table().items() if name not in hidden}
-    if "low" in columns:
-        width = "FWHM {fwhm:.4g}, with a 95% interval from {low:.4g} to {high:.4g}".format(**columns)
-        return [tag("p", tag("b", width if np.isfinite(columns["fwhm"]) else "No width."))]
-    told = (
-        f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in columns.items()
-    )
-    return [tag("p", " · ".join(told).replace("_", " "))]
+    source = Markup("data:image/svg+xml;base64," + base64.b64encode(drawn.getvalue()).decode())
+    image = tag("img", src=source, alt=f"How the result for {result.name} came about")
+    return tag("figure", image, tag("button", "Save as SVG", class_="save"))

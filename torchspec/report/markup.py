@@ -15,7 +15,9 @@ def escaped(content: object) -> Markup:
         return content
     text = str(content)
     text = text if len(text) <= _LONGEST else text[:_LONGEST] + "…"
-    return Markup(html.escape("".join(c if c.isprintable() else " " for c in text)))
+    if not text.isprintable():
+        text = "".join(c if c.isprintable() else " " for c in text)
+    return Markup(html.escape(text))
 
 
 def joined(parts: Iterable[object]) -> Markup:
@@ -29,13 +31,20 @@ def tag(name: str, /, *children: object, **attributes: object) -> Markup:
         for key, value in attributes.items()
         if value is not None
     )
-    return Markup(f"<{name}{listed}>{joined(children)}" + ("" if name == "img" else f"</{name}>"))
+    return Markup(f"<{name}{listed}>{joined(children)}" + ("" if name in ("img", "input") else f"</{name}>"))
+
+
+def table_row(cells: Sequence[object], **attributes: object) -> Markup:
+    return tag("tr", Markup("".join(f"<td>{escaped(cell)}</td>" for cell in cells)), **attributes)
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]], class_: str | None = None) -> Markup:
-    head = tag("thead", tag("tr", *(tag("th", cell) for cell in header))) if header else None
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body, class_=class_), class_="scroll")
+    """A row is its cells, or what `table_row` made of them."""
+    head = tag(
+        "thead", Markup("".join(f"<th>{escaped(cell)}</th>" for cell in header).join(("<tr>", "</tr>")))
+    )
+    body = tag("tbody", *(row if isinstance(row, Markup) else table_row(row) for row in rows))
+    return tag("div", tag("table", head if header else None, body, class_=class_), class_="scroll")
 
 
 def badge(status: object) -> Markup:

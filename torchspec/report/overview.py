@@ -1,209 +1,201 @@
-"""A batch at a glance: parameters along a series or over a map, and the spectra as heat maps."""
+"""A batch at a glance: what its peaks do along a series or over a map."""
 
-import re
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from torchspec.batch.abscissa import abscissa
 from torchspec.batch.digest import Digest, spread, where_detected
+from torchspec.batch.states import error_of, groups_of, state_fractions
 from torchspec.io.records import Record
-from torchspec.report import svg
-from torchspec.report.cards import x_axis_of
-from torchspec.report.markup import Markup, joined, tag
+from torchspec.plot.style import colour
+from torchspec.report.packing import exact
 
-_TITLES = {"position": "Position", "fwhm": "FWHM", "area": "Area", "n_peaks": "Peaks"}
-_TITLES |= {"reduced_chi2": "Reduced χ²", "noise_std": "Noise σ", "atomic_percent": "Atomic percent"}
-# What a series is most likely measured against comes first.
-_SERIES_COORDS = ("angle|theta|tilt", "depth|sputter|etch|^z$", "temp|delay|volt|dose", "(?<!dwell_)time")
-_COUNTERS = ("block", "index", "dwell_time", "scans", "cycle", "curve", "scan")
-_Z95 = 1.96
-_FEW, _MOST_LINES, _MOST_MAPPED = 40, 12, 6
-_HEAT_ROWS, _HEAT_COLUMNS, _HEAT_VALUES = 300, 400, 400_000
+_OF_PEAKS = {"area": "Area", "position": "Position", "fwhm": "FWHM"}
+_OF_SPECTRA = {"atomic_percent": "Atomic percent", "charge_shift": "Charge correction", "n_peaks": "Peaks"}
+_OF_SPECTRA |= {"noise_std": "Noise σ", "reduced_chi2": "Reduced χ²"}
+_FRACTION, _GREY = "Fraction (%)", "#4a545e"
+_MOST_LINES, _Z95, _FEWEST_POINTS = 12, 1.96, 400
 
 
-def _figure(drawn: Markup, caption: object) -> Markup:
-    return tag("figure", tag("figcaption", caption), drawn)
+@dataclass
+class Line:
+    """One number for each point of the series or map."""
+
+    quantity: str
+    name: str  # of its peak or state, if it has one
+    colour: str
+    value: np.ndarray
+    margins: tuple[np.ndarray, ...] = ()  # to the ends of the 95% interval: one for both, or below and above
+    joined: bool = True  # whether neighbouring points are the same peak
 
 
-def abscissa(digest: Digest) -> tuple[str, np.ndarray, bool]:
-    """The name and values of what the sample is plotted against, and whether it is just the row."""
+@dataclass
+class Overview:
+    shape: tuple[int, int]  # a series has one column
+    rows: np.ndarray  # of the batch
+    status: np.ndarray
+    axes: list[tuple[str, np.ndarray]]  # a series' abscissa, or a map's values down and across
+    lines: list[Line] = field(default_factory=list)
+    parts: dict[str, list[int]] = field(default_factory=dict)  # the peaks and states that a ratio can take
+    covariance: np.ndarray | None = None  # of the areas
+    remark: str = ""
 
-    def rank(name: str) -> int:
-        found = (n for n, words in enumerate(_SERIES_COORDS) if re.search(words, name, re.IGNORECASE))
-        return next(found, len(_SERIES_COORDS))
+    def thinned(self) -> "Overview | None":
+        """With about half the points, or None if few are left."""
+        if len(self.rows) <= _FEWEST_POINTS:
+            return None
+        factor = 0.7 if len(self.axes) == 2 else 0.5
+        down, across = (spread(side, max(int(side * factor), 2)) for side in self.shape)
+        kept = (down[:, None] * self.shape[1] + across).ravel()
+        return replace(
+            self,
+            shape=(len(down), len(across)),
+            rows=self.rows[kept],
+            status=self.status[kept],
+            axes=[(title, v[index]) for (title, v), index in zip(self.axes, (down, across), strict=False)],
+            lines=[
+                replace(line, value=line.value[kept], margins=tuple(m[kept] for m in line.margins))
+                for line in self.lines
+            ],
+            covariance=None if self.covariance is None else self.covariance[kept],
+        )
 
-    coords = digest.sample.record.coords
-    for name in sorted(coords, key=rank):
-        steps = np.diff(coords[name])
-        distinct = np.isfinite(coords[name]).all() and len(np.unique(coords[name])) == len(coords[name])
-        orderly = rank(name) < len(_SERIES_COORDS) or (steps > 0).all() or (steps < 0).all()
-        if distinct and orderly and name.lower() not in _COUNTERS:
-            return name, coords[name], False
-    return "Spectrum", digest.sample.rows.astype(np.float64), True
-
-
-def _peak_name(result: Any, peak: int) -> str:
-    names = getattr(result, "peak_names", ())
-    return f"peak {peak} {names[peak] if peak < len(names) else ''}".strip()
-
-
-def _trend(
-    digest: Digest, title: str, lines: list[tuple[np.ndarray, np.ndarray, np.ndarray, str]], joined_up: bool
-) -> Markup:
-    """Each line is its values, the two ends of their intervals, and a colour."""
-    name, along, whole = abscissa(digest)
-    order = np.argsort(along)
-    along, few = along[order], len(along) <= _FEW
-    values = np.concatenate([line[0] for line in lines])
-    # One wild interval must not flatten the rest.
-    low, high = svg.limits_of(values, margin=0)
-    ends = [np.concatenate([line[end] for line in lines]) for end in (1, 2)]
-    reach = max(high - low, float(np.median(np.nan_to_num(ends[1] - ends[0]))))
-    limits = svg.limits_of(values, *(end.clip(low - reach / 2, high + reach / 2) for end in ends))
-    box = svg.Axes(70, 6, 290, 160, svg.limits_of(along, margin=0.03), limits)
-    for middle, lower, upper, shade in lines:
-        if joined_up:
-            box.band(along, lower[order], upper[order], fill=shade, class_="interval")
-            box.line(along, middle[order], stroke=shade, class_="trend")
-        if few:
-            box.bars(along, lower[order], upper[order], stroke=shade, class_="trend")
-        box.dots(along, middle[order], stroke=shade, class_="point" if few else "point fine")
-    box.x_axis(name, whole)
-    box.y_axis(title, whole=title == "Peaks")
-    return svg.chart(376, 206, f"{title} against {name}", box)
+    def data(self) -> dict[str, Any]:
+        lines = [
+            vars(line) | {"value": exact(line.value), "margins": [exact(m) for m in line.margins]}
+            for line in self.lines
+        ]
+        return {
+            "rows": self.rows.tolist() if self.rows.max() >= 2**24 else exact(self.rows),
+            "status": exact(self.status),
+            "axes": [{"title": title, "values": exact(values)} for title, values in self.axes],
+            "lines": lines,
+            "parts": list(self.parts.items()),
+            "covariance": None if self.covariance is None else exact(self.covariance),
+        }
 
 
-def _line(rows: dict[str, np.ndarray], name: str, peak: int | None = None, group: int = 0) -> tuple:
-    values = rows[name].astype(np.float64)
-    std = rows.get(f"{name}_std", np.full_like(values, np.nan))
-    if peak is not None:
-        values, std = values[:, peak], std[:, peak]
-    return values, values - _Z95 * std, values + _Z95 * std, svg.colour(group)
-
-
-def trends(digest: Digest) -> Markup:
-    rows, result = where_detected(digest.sample.record.rows), digest.sample.result
+def overview_of(digest: Digest) -> Overview:
+    record = digest.pixels or digest.sample.record
+    rows = where_detected(record.rows)
+    if digest.pixels and digest.pixel_rows is not None:
+        places = np.divmod(digest.pixel_rows, digest.width)
+        axes = [_map_axis(record, 0, places[0][:, 0]), _map_axis(record, 1, places[1][0])]
+        view = Overview((len(axes[0][1]), len(axes[1][1])), digest.pixel_rows.ravel(), rows["status"], axes)
+        view.remark = "Click a pixel to see its fit. Grey pixels have no value."
+        if sum(side > 1 for side in digest.whole.batch_shape) > 2:
+            view.remark += " The frames of the stack lie one below another."
+    else:
+        name = abscissa(record.coords)
+        along = (name, record.coords[name]) if name else ("Spectrum", digest.sample.rows)
+        view = Overview((record.size, 1), digest.sample.rows, rows["status"], [along])
+        view.remark = "Click a point to see its fit. Bands and bars are 95% intervals."
     if "position" not in rows:
-        width = _trend(digest, "FWHM", [(rows["fwhm"], rows["low"], rows["high"], svg.colour(0))], True)
-        return tag("div", _figure(width, "Mean Lorentzian width, with its 95% interval"), class_="grid")
-    peaks = [peak for peak in range(rows["position"].shape[1]) if np.isfinite(rows["area"][:, peak]).any()]
-    names, figures, remark = (
-        ("position", "fwhm", "area"),
-        [],
-        "Bands and bars are 95% intervals. A value with none was held.",
-    )
-    if digest.follows_lines:
-        strongest = sorted(peaks, key=lambda peak: -np.nansum(rows["area"][:, peak]))[:_MOST_LINES]
-        if len(strongest) < len(peaks):
-            remark += f" The {_MOST_LINES} strongest peaks are shown."
-        for peak in sorted(strongest):
-            group = result.layout.group_index(peak)
-            for name in names:
-                drawn = _trend(digest, _TITLES[name], [_line(rows, name, peak, group)], True)
-                figures.append(_figure(drawn, f"{_TITLES[name]} of {_peak_name(result, peak)}"))
-    elif peaks:
-        remark = "Each spectrum was fitted alone, so its peaks are not matched to the others'."
-        remark += " With --series each line is followed." * (digest.whole.kind == "fit")
-        for name in names:
-            drawn = _trend(digest, _TITLES[name], [_line(rows, name, peak) for peak in peaks[:40]], False)
-            figures.append(_figure(drawn, f"{_TITLES[name]} of every peak"))
-    for name in ("atomic_percent", "n_peaks", "noise_std", "reduced_chi2"):
-        if name in rows and (name != "n_peaks" or len(digest.peak_counts) > 1):
-            drawn = _trend(digest, _TITLES[name], [_line(rows, name, group=7)], name == "atomic_percent")
-            figures.append(_figure(drawn, _TITLES[name]))
-    return joined([tag("p", remark, class_="small"), tag("div", *figures, class_="grid")])
+        margins = (rows["fwhm"] - rows["low"], rows["high"] - rows["fwhm"])
+        view.lines.append(Line("Mean Lorentzian width", "", colour(0), rows["fwhm"], margins))
+    elif rows["area"].shape[1]:
+        _add_peaks(view, digest, rows)
+    for name, title in _OF_SPECTRA.items():
+        if name in rows:
+            margin = (_Z95 * error_of(rows, name),) if f"{name}_std" in rows else ()
+            view.lines.append(Line(title, "", _GREY, rows[name], margin, joined=bool(margin)))
+    view.lines.append(Line("Status (0 is good)", "", _GREY, rows["status"], joined=False))
+    if digest.pixels:
+        view.lines = [replace(line, margins=()) for line in view.lines]
+    return view
 
 
-def _on_even_grid(x: np.ndarray, values: np.ndarray, limits: svg.Limits) -> np.ndarray:
-    """Rows averaged into even columns from left to right. Empty columns inside a row are interpolated."""
-    count = min(len(x), _HEAT_COLUMNS)
-    column = ((x - limits[0]) / (limits[1] - limits[0]) * count).astype(int).clip(0, count - 1)
-    image = np.full((len(values), count), np.nan)
-    for row, line in zip(image, values, strict=True):
-        finite = np.isfinite(line)
-        hits = np.bincount(column[finite], minlength=count)
-        filled = np.flatnonzero(hits)
-        if len(filled):
-            means = np.bincount(column[finite], line[finite], count)[filled] / hits[filled]
-            row[:] = np.interp(np.arange(count), filled, means, left=np.nan, right=np.nan)
-    return image
-
-
-def heat_maps(digest: Digest) -> Markup:
-    points = len(digest.whole.shared["x"])
-    picked = digest.sample.take(
-        spread(len(digest.sample.rows), min(_HEAT_ROWS, max(8, _HEAT_VALUES // points)))
-    )
-    result, y = picked.result, picked.record.rows["y"]
-    limits, title = x_axis_of(result)
-    panels = [("Spectra", y, svg.SEQUENTIAL)]
-    if digest.whole.kind == "fit":
-        panels.append(("Residuals: data minus fit", result.residual().numpy(), svg.DIVERGING))
-    figures = []
-    for caption, values, palette in panels:
-        image = _on_even_grid(result.x.numpy(), values, limits)
-        both = (image, -image) if palette is svg.DIVERGING else (image,)
-        box = svg.Axes(64, 6, 420, 270, limits, (digest.size - 0.5, -0.5))
-        box.image(image, svg.limits_of(*both, margin=0, trim=0.002), palette)
-        box.x_axis(title)
-        box.y_axis("Spectrum", whole=True)
-        figures.append(_figure(svg.chart(566, 316, caption, box), caption))
-    return tag("div", *figures, class_="grid wide")
-
-
-def _map_axis(pixels: Record, dimension: int, length: int) -> tuple[str, svg.Limits, bool]:
-    """The title of a map's rows or columns, the limits from the first to the last, and whether they count."""
+def _map_axis(pixels: Record, dimension: int, numbers: np.ndarray) -> tuple[str, np.ndarray]:
+    """A coordinate that runs along a map's rows or columns, or else their numbers."""
     for name, values in pixels.coords.items():
         lines = np.moveaxis(values.reshape(pixels.batch_shape), dimension, 0)
         steps = np.diff(lines[:, 0])
-        step = steps.mean()
-        # Pixels are drawn evenly, so uneven values would be misplaced. A thinned map's steps differ a little.
-        even = (
-            step
-            and (np.abs(lines[:, 0] - np.linspace(lines[0, 0], lines[-1, 0], len(lines))) <= abs(step)).all()
-        )
-        if even and np.allclose(lines, lines[:, :1], rtol=0, atol=abs(step) / 2):
-            return name, (lines[0, 0] - step / 2, lines[-1, 0] + step / 2), False
-    return ("Row", "Column")[dimension], (-0.5, length - 0.5), True
+        orderly = (steps > 0).all() or (steps < 0).all()
+        if orderly and np.allclose(lines, lines[:, :1], rtol=0, atol=np.abs(steps).min() / 2):
+            return name, lines[:, 0]
+    return ("Row", "Column")[dimension], numbers
 
 
-def maps(digest: Digest, pixels: Record) -> Markup:
-    rows, result, shape = where_detected(pixels.rows), digest.sample.result, pixels.batch_shape
-    panels, remark = [], "Grey pixels have no value."
-    if "position" not in rows:
-        panels.append(("Mean Lorentzian width", rows["fwhm"]))
-    elif digest.follows_lines:
-        peaks = np.sort(np.argsort(-np.nansum(rows["area"], 0))[:_MOST_MAPPED]).tolist()
-        if rows["area"].shape[1] > _MOST_MAPPED:
-            remark += f" The {_MOST_MAPPED} strongest peaks are shown."
-        for peak in peaks:
-            named = _peak_name(result, peak)
-            panels += [(f"{_TITLES[n]} of {named}", rows[n][:, peak]) for n in ("position", "fwhm", "area")]
-    elif rows["area"].shape[1]:
-        remark += " Each pixel was fitted alone." + " With --series each line gets a map." * (
-            pixels.kind == "fit"
-        )
-        largest = np.nan_to_num(rows["area"], nan=-np.inf).argmax(1)
-        for name in ("position", "fwhm", "area"):
-            panels.append(
-                (f"{_TITLES[name]} of the largest peak", rows[name][np.arange(len(largest)), largest])
+def _alike(position: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The spectra that have just the `usual` peaks: as many, and each nearest to its own."""
+    nearest = np.abs(position[:, : len(usual), None] - usual).argmin(2)
+    return (np.isfinite(position).sum(1) == len(usual)) & (nearest == np.arange(len(usual))).all(1)
+
+
+def _add_peaks(view: Overview, digest: Digest, rows: dict[str, np.ndarray]) -> None:
+    result, sample = digest.sample.result, digest.sample.record.rows
+    groups = groups_of(result)
+    if digest.follows_lines:
+        _add_followed(view, digest, rows, groups.max(0), np.ones(len(view.rows), bool))
+        return
+    patterns, which, counts = np.unique(groups, axis=0, return_inverse=True, return_counts=True)
+    commonest = (counts * (patterns >= 0).any(1)).argmax()
+    pattern, same = patterns[commonest], which.ravel() == commonest
+    if (pattern >= 0).any():
+        alike = _alike(rows["position"], np.median(sample["position"][same][:, pattern >= 0], 0))
+        alike &= True if digest.pixels else same
+    else:
+        alike = np.zeros(len(view.rows), bool)
+    view.remark += " Each spectrum was fitted alone"
+    if alike.mean() >= 0.5:
+        _add_followed(view, digest, rows, pattern, alike)
+        view.remark += ", and its peaks are matched by position."
+        view.remark += f" The {1 - alike.mean():.0%} with other peaks are left out." * (not alike.all())
+    else:
+        view.remark += ", and their peaks differ too much to be matched."
+    view.remark += " With --series each line is followed." * (digest.whole.kind == "fit" and not alike.all())
+    if alike.all():
+        return
+    largest = np.argsort(-np.nan_to_num(rows["area"], nan=-np.inf), 1)[
+        :, : 1 if digest.pixels else _MOST_LINES
+    ]
+    for name, title in _OF_PEAKS.items():
+        quantity = f"{title} of the largest peak" if digest.pixels else f"{title} of every peak"
+        for values in np.take_along_axis(rows[name], largest, 1).T:
+            view.lines.append(Line(quantity, "", colour(0), values, joined=False))
+
+
+def _add_followed(
+    view: Overview, digest: Digest, rows: dict[str, np.ndarray], groups: np.ndarray, alike: np.ndarray
+) -> None:
+    """Lines for peaks whose numbers mean the same in all the spectra that are `alike`."""
+
+    def masked(values: np.ndarray) -> np.ndarray:
+        return np.where(alike, values, np.nan)
+
+    result, peaks = digest.sample.result, np.flatnonzero(groups >= 0).tolist()
+    names = {peak: f"peak {peak} {result.peak_names[peak]}".strip() for peak in peaks}
+    states = {
+        group: [peak for peak in peaks if groups[peak] == group] for group in sorted(set(groups[peaks]))
+    }
+    given = getattr(result, "group_names", ())
+    state_names = {}
+    for group, members in states.items():
+        own = given[group] if group < len(given) else ""
+        joint = f"{own or f'state {group}'} (peaks {', '.join(map(str, members))})"
+        state_names[group] = names[members[0]] if len(members) == 1 else joint
+    area = np.nan_to_num(rows["area"][:, : len(groups)])
+    std = state_fractions(result)[1] if digest.whole.kind == "fit" and not digest.pixels else None
+    strongest = sorted(peaks, key=lambda peak: -area[alike, peak].sum())[:_MOST_LINES]
+    if len(strongest) < len(peaks):
+        view.remark += f" Fractions, positions and widths are of the {_MOST_LINES} strongest peaks."
+    for group, members in states.items():
+        if set(members) & set(strongest):
+            share = masked(100 * area[:, members].sum(1) / area.sum(1))
+            margin = () if std is None else (masked(100 * _Z95 * std[:, group]),)
+            view.lines.append(Line(_FRACTION, state_names[group], colour(group), share, margin))
+    for name, title in _OF_PEAKS.items():
+        margins = _Z95 * error_of(rows, name)
+        for peak in peaks if name == "area" else sorted(strongest):
+            line = Line(
+                title, names[peak], colour(groups[peak]), masked(rows[name][:, peak]), (margins[:, peak],)
             )
-    panels += [(_TITLES[name], rows[name]) for name in ("n_peaks", "reduced_chi2") if name in rows]
-    panels.append(("Status (0 is good)", rows["status"]))
-    sides = [side for side in digest.whole.batch_shape if side > 1]
-    if len(sides) > 2:
-        remark += " The frames of the stack lie one below another."
-    width = sides[-1]
-    (down, y_limits, y_whole), (across, x_limits, x_whole) = (
-        _map_axis(pixels, dimension, length) for dimension, length in enumerate((digest.size // width, width))
-    )
-    height = round(min(max(240 * digest.size / width**2, 80), 360))
-    figures = []
-    for caption, values in panels:
-        box = svg.Axes(60, 6, 240, height, x_limits, (y_limits[1], y_limits[0]))
-        trim = 0.01 if values.dtype.kind == "f" else 0.0
-        box.image(values.reshape(shape), svg.limits_of(values, margin=0, trim=trim), svg.SEQUENTIAL)
-        box.x_axis(across, x_whole)
-        box.y_axis(down, y_whole)
-        figures.append(_figure(svg.chart(376, height + 46, caption, box), caption))
-    return joined([tag("p", remark, class_="small"), tag("div", *figures, class_="grid")])
+            view.lines.append(line)
+    # A part lists places among the lines of area.
+    view.parts = {state_names[g]: [peaks.index(peak) for peak in members] for g, members in states.items()}
+    view.parts |= {name: [place] for place, name in enumerate(names.values())}
+    covariance = rows.get("area_covariance_total", rows.get("area_covariance"))
+    if covariance is not None and len(peaks) <= _MOST_LINES:
+        view.covariance = covariance[:, peaks][:, :, peaks]

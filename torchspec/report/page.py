@@ -1,75 +1,96 @@
 """The page, which stays within a fixed size however many results are added."""
 
-import heapq
 import json
 import os
 from collections import Counter
-from dataclasses import dataclass, field
-from importlib import resources
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchspec.batch.digest import Digest, Picked, digest
+from torchspec.batch.digest import Digest, digest
 from torchspec.batch.job import Outcome, Remark, grouped
 from torchspec.errors import InputError
 from torchspec.io import store
 from torchspec.io.atomic import check_not_input, replacing
 from torchspec.io.records import plain
 from torchspec.plot.numbers import counted, with_error
-from torchspec.report import overview
-from torchspec.report.cards import card
-from torchspec.report.markup import Markup, badge, joined, table, tag
+from torchspec.report.document import document
+from torchspec.report.markup import Markup, badge, joined, table, table_row, tag
+from torchspec.report.section import Section
 from torchspec.version import __version__
 
-_BUDGET, _SECTION_BUDGET = 8_000_000, 3_000_000  # bytes of all the regions' sections, and of one's figures
+# Bytes of all the regions' sections. The plotting library takes 5 MB more. A live page is written often.
+_BUDGET, _LIVE_BUDGET = 8_500_000, 2_000_000
 _MOST_SECTIONS = {"fit": 120, "sample": 24, "linewidth": 24}
 _MOST_LISTED, _MOST_REMARKS = 300, 50
-_ALL_SHOWN = 12  # up to this many spectra of a region are each drawn
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-@dataclass(order=True)
-class _Section:
-    rank: tuple[float, int]  # the least is the first to give way
-    number: int = field(compare=False)
-    markup: bytes = field(compare=False)
+class _Listed(NamedTuple):
+    number: int
+    cells: list[object]
+    statuses: str
 
 
 class Report:
-    """Where not all regions have room, those with the largest share of doubtful fits are kept."""
+    """Where not all regions have room, those with the largest share of doubtful fits are kept.
 
-    def __init__(self, command: str = "") -> None:
-        self._command, self._regions = command, 0
-        self._sections: list[_Section] = []
-        self._listed: list[list[object]] = []
+    A `live` report keeps the latest instead, and takes a region again when it has grown.
+    """
+
+    def __init__(self, command: str = "", live: bool = False) -> None:
+        self._command, self._live, self._budget = command, live, _LIVE_BUDGET if live else _BUDGET
+        self._sections: dict[Hashable, Section] = {}
+        self._ranks: dict[Hashable, tuple[float, int]] = {}  # the least is the first to give way
+        self._listed: dict[Hashable, _Listed] = {}
+        self._counts: dict[Hashable, tuple[tuple[Any, int], ...]] = {}
         self._statuses: Counter[Any] = Counter()
         self._settings: dict[str, Any] = {}
-        self._has_percent = False
+        self._added, self._has_percent, self._has_totals = 0, False, False
 
-    def add(self, found: Digest) -> None:
-        number, self._regions = self._regions, self._regions + 1
+    def add(self, found: Digest, key: Hashable = None) -> None:
+        """Adds a region, in place of an earlier one with this `key`."""
+        number, self._added = self._added, self._added + 1
+        key = number if key is None else key
+        number = self._listed[key].number if key in self._listed else number
+        self.remove(key)
         self._settings = self._settings or found.whole.info["settings"]
-        self._statuses.update({found.status(code): count for code, count in found.statuses.items()})
-        if len(self._listed) < _MOST_LISTED:
-            self._listed.append(self._row(found))
-        rank, most = (1 - found.statuses[0] / found.size, -number), _MOST_SECTIONS[found.whole.kind]
-        if number > len(self._sections) and rank < self._sections[0].rank:
+        self._has_totals |= "area_std_total" in found.sample.record.rows
+        self._counts[key] = tuple((found.status(code), count) for code, count in found.statuses.items())
+        self._statuses.update(dict(self._counts[key]))
+        if self._live or len(self._listed) < _MOST_LISTED:
+            self._listed[key] = _Listed(number, self._cells(found), " ".join(map(str, found.statuses)))
+        if len(self._listed) > _MOST_LISTED:
+            del self._listed[next(iter(self._listed))]
+        rank = (0, self._added) if self._live else (1 - found.statuses[0] / found.size, -number)
+        if len(self._counts) > len(self._sections) + 1 and rank < min(self._ranks.values(), default=rank):
             return
+        large = sum(section.size > self._budget / 50 for section in self._sections.values())
         with np.errstate(all="ignore"):
-            markup = _section(found, number).encode(errors="replace")
-        heapq.heappush(self._sections, _Section(rank, number, markup))
-        while len(self._sections) > most or sum(len(s.markup) for s in self._sections) > _BUDGET:
-            heapq.heappop(self._sections)
+            self._sections[key] = Section(found, number, self._budget // (large + 1))
+        self._ranks[key] = rank
+        self._make_room(_MOST_SECTIONS[found.whole.kind])
 
-    def _row(self, found: Digest) -> list[object]:
+    def remove(self, key: Hashable) -> None:
+        self._statuses -= Counter(dict(self._counts.pop(key, ())))
+        for kept in (self._sections, self._ranks, self._listed):
+            kept.pop(key, None)
+
+    def _make_room(self, most: int) -> None:
+        while len(self._sections) > most or sum(s.size for s in self._sections.values()) > self._budget:
+            largest_first = sorted(self._sections.values(), key=lambda section: -section.size)
+            if len(self._sections) > most or not any(section.shrink() for section in largest_first):
+                least = min(self._ranks, key=self._ranks.__getitem__)
+                del self._sections[least], self._ranks[least]
+
+    def _cells(self, found: Digest) -> list[object]:
         rows, percent = found.sample.record.rows, ""
         if "atomic_percent" in rows:
             self._has_percent, values = True, rows["atomic_percent"]
             percent = with_error(values[0], rows["atomic_percent_std"][0])
             if found.size > 1:
-                percent = "{:.3g} to {:.3g}".format(*overview.svg.limits_of(values, margin=0))
+                percent = f"{np.fmin.reduce(values):.3g} to {np.fmax.reduce(values):.3g}"
         counts = sorted(found.peak_counts)
         peaks = " to ".join(map(str, dict.fromkeys(counts[:1] + counts[-1:])))
         good = (
@@ -80,56 +101,72 @@ class Report:
         return [found.name, Path(found.file).name, f"{found.size:,}", peaks, good, percent]
 
     def html(self, outcome: Outcome) -> str:
-        everything = len(self._sections) == self._regions
-        sections = sorted(self._sections, key=lambda s: s.number if everything else (-s.rank[0], s.number))
-        spectra = sum(self._statuses.values())
-        summary = f"{counted(spectra, 'spectrum', 'spectra')} in {counted(self._regions, 'region')}"
+        regions, everything = len(self._counts), len(self._sections) == len(self._counts)
+        order = sorted(self._ranks, key=self._ranks.__getitem__, reverse=True)
+        if everything and not self._live:
+            order.sort(key=lambda key: self._sections[key].number)
+        summary = f"{counted(self._statuses.total(), 'spectrum', 'spectra')} in {counted(regions, 'region')}"
+        doubt = ", with the doubt in shape and background" * self._has_totals
         body = [
             tag("h1", "TorchSpec report"),
             tag(
                 "p",
-                f"{summary}. Errors are one standard deviation, and widths are full widths.",
+                f"{summary}. Errors are one standard deviation{doubt}. Widths are full widths. ",
+                tag("span", "Drag in a plot to zoom, and double-click to go back.", class_="screen"),
                 class_="lead",
             ),
             tag("p", tag("code", self._command)) if self._command else None,
+            tag("noscript", tag("p", "The plots need JavaScript.", class_="advice")),
+            _following() if self._live else None,
             _remarks("Failed", outcome.failures, "failed"),
             self._status_table(),
             _remarks("Skipped", outcome.skipped),
             _remarks("Notes", outcome.notes),
-            self._contents({section.number for section in sections}) if self._regions > 1 else None,
+            self._contents() if regions > 1 else None,
         ]
         if not everything:
-            shown = f"{len(sections)} of the {self._regions:,} regions are drawn, the most doubtful first."
+            which = "latest" if self._live else "most doubtful"
+            shown = f"{len(order)} of the {regions:,} regions are drawn, the {which} first."
             body.append(tag("p", shown, class_="advice"))
-        body += [Markup(section.markup.decode()) for section in sections]
+        body += [self._sections[key].html() for key in order]
         settings = [
             (k, json.dumps(v, default=plain)) for k, v in list(self._settings.items())[:60] if v is not None
         ]
         body.append(tag("details", tag("summary", "Settings"), table((), settings)))
-        body.append(tag("footer", f"TorchSpec {__version__}"))
-        style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
-        head = (
-            f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        )
-        head += tag("title", f"TorchSpec: {summary}") + tag("style", Markup(style))
-        page = tag("html", tag("head", Markup(head)), tag("body", tag("main", *body)), lang="en")
-        return f"<!doctype html>\n{page}\n"
+        body.append(tag("footer", f"TorchSpec {__version__}. Plots by plotly.js, under the MIT licence."))
+        return document(summary, tag("main", *body))
 
     def _status_table(self) -> Markup:
-        rows = [(badge(s), int(s), f"{count:,}", s.advice) for s, count in sorted(self._statuses.items())]
-        return table(("status", "code", "spectra", "what it means"), rows, "statuses")
-
-    def _contents(self, drawn: set[int]) -> Markup:
-        header = ["region", "file", "spectra", "peaks", "status", *["atomic %"] * self._has_percent]
         rows = [
-            [tag("a", row[0], href=f"#region{number}") if number in drawn else row[0], *row[1 : len(header)]]
-            for number, row in enumerate(self._listed)
+            (
+                tag(
+                    "label",
+                    tag("input", type="checkbox", value=int(s), checked="", autocomplete="off"),
+                    badge(s),
+                ),
+                int(s),
+                f"{count:,}",
+                s.advice,
+            )
+            for s, count in sorted(self._statuses.items())
         ]
-        more = self._regions - len(rows)
-        return joined(
-            [tag("h2", "Regions"), table(header, rows), tag("p", f"And {more:,} more.") if more else None]
-        )
+        return table(("show", "code", "spectra", "what it means"), rows, "statuses")
+
+    def _contents(self) -> Markup:
+        header = ["region", "file", "spectra", "peaks", "status", *["atomic %"] * self._has_percent]
+        rows = []
+        for key, (number, (name, *cells), statuses) in self._listed.items():
+            link = tag("a", name, href=f"#region{number}") if key in self._sections else name
+            rows.append(table_row([link, *cells][: len(header)], data_status=statuses))
+        more = len(self._counts) - len(rows)
+        listed = table(header, rows[::-1] if self._live else rows)
+        rest = tag("p", f"And {more:,} more.") if more else None
+        return joined([tag("h2", "Regions"), tag("div", listed, class_="contents"), rest])
+
+
+def _following() -> Markup:
+    box = tag("input", type="checkbox", id="follow", checked="", autocomplete="off")
+    return tag("p", tag("label", box, "This run is still going. Reload the page every five seconds."))
 
 
 def _remarks(title: str, remarks: list[Remark], class_: str | None = None) -> Markup | None:
@@ -140,45 +177,16 @@ def _remarks(title: str, remarks: list[Remark], class_: str | None = None) -> Ma
     return tag("div", tag("h2", title), tag("ul", *items), class_=class_) if items else None
 
 
-def _section(found: Digest, number: int) -> Markup:
-    shape = " × ".join(map(str, found.whole.batch_shape)) if found.pixels else f"{found.size:,}"
-    about = (
-        f"{found.file + ' · ' if found.file else ''}{shape} {'spectrum' if found.size == 1 else 'spectra'}"
-    )
-    parts = [tag("h2", found.name or "Spectra"), tag("p", about, class_="small")]
-    few = found.size <= _ALL_SHOWN
-    if found.pixels:
-        parts.append(overview.maps(found, found.pixels))
-    elif not few or (found.size > 2 and found.follows_lines):
-        parts.append(overview.trends(found))
-    if (found.pixels or not few or (found.size > 2 and found.is_series)) and "y" in found.sample.record.rows:
-        parts.append(overview.heat_maps(found))
-        if len(found.sample.rows) < found.size:
-            parts.append(
-                tag("p", "These plots show spectra spread evenly through the batch.", class_="small")
-            )
-    cards: list[tuple[Picked, int, str | None]]
-    if few:
-        doubtful_first = np.argsort(found.sample.record.rows["status"] == 0, kind="stable").tolist()
-        order = doubtful_first if found.is_series else range(found.size)
-        cards = [(found.sample, index, None) for index in order]
-    else:
-        worst = range(len(found.worst.rows) if found.whole.kind == "fit" else 3)
-        title = "The worst fits: by status, then by the size of the residual"
-        cards = [(found.worst, index, None if index else title) for index in worst]
-        good = np.flatnonzero(found.sample.record.rows["status"] == 0)
-        if len(good):
-            cards.append((found.sample, int(good[len(good) // 2]), "A good fit from the middle"))
-    for picked, index, heading in cards:
-        if sum(map(len, parts)) > _SECTION_BUDGET:
-            parts.append(tag("p", "The other figures are left out, to keep this file small.", class_="small"))
-            break
-        parts += [tag("h3", heading)] * bool(heading) + [card(found, picked, index)]
-    return tag("section", *parts, id=f"region{number}")
-
-
 def write(results: Any, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Writes the report of a result of `fit`, `sample` or `linewidth`, or of a list of them."""
+    """Writes a report to explore in a browser: one HTML file, which needs no network.
+
+    Args:
+        results: A result of `fit`, `sample` or `linewidth`, or a list of them.
+        path: The file to write.
+        overwrite: Replace the file if it exists. The file that the spectra came from is never replaced.
+
+    >>> write(ts.fit(x, y), "report.html")  # doctest: +SKIP
+    """
     results = results if isinstance(results, list | tuple) else [results]
     if not results or not all(hasattr(result, "to_record") for result in results):
         raise InputError("A report takes a result of fit, sample or linewidth, or a list of them.")

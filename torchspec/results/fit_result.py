@@ -152,16 +152,15 @@ class FitResult(PeakResult):
         one = self._one(index)
         count = int(one.n_peaks)
         arrays = (one.x, one.y, one.background(), one.components()[:count], one.position[:count])
-        facts = [f"{count} peak{'s' * (count != 1)}", one.background_model, f"{one.noise_model} noise"]
-        facts = [one.status_name] if one.bic.isnan() else facts + [one.status_name] * bool(one.status)
-        title = f"{self.name + ': ' if self.name else ''}{', '.join(facts)}".replace("_", " ")
+        doubt = f"({one.status_name})".replace("_", " ") if one.status else ""
         return draw_fit(
             *(values.detach().cpu().numpy() for values in arrays),
             names=one.peak_names[:count],
             groups=one.group[:count].tolist(),
             axis=self.axis,
             unit=self.metadata.get("x_unit"),
-            title=title,
+            y_unit=self.metadata.get("y_unit"),
+            title=f"{self.name} {doubt}".strip(),
             figure=figure,
         )
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchspec.errors import InputError
-from torchspec.io.store import replacing
+from torchspec.io.store import check_not_input, replacing
 from torchspec.model.model_file import FORMAT_VERSION
 from torchspec.nn.base import Component
 from torchspec.nn.registry import describe
@@ -159,5 +159,6 @@ def save_model(result: Result, path: str | os.PathLike[str], index: Any, overwri
         area, std = one.area[column].item(), one.area_std[column].item()
         lines += ["", f"[[peak]]  # fitted area {area:.5g} +/- {std:.2g}"]
         lines += [_assignment(key, value) for key, value in entry.items()]
+    check_not_input(path, result.metadata)
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")

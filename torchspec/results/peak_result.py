@@ -134,6 +134,18 @@ class PeakResult:
             raise InputError(f'rows must be "peaks" or "spectra", not {rows!r}.')
         return pandas.DataFrame(self.peak_table() if rows == "peaks" else self.spectrum_table())
 
+    def curves(self) -> Any:
+        """A pandas table of `x`, `y`, `fit`, `background`, `residual` and each peak; see `ts.export`."""
+        from torchspec.export import curve_table
+
+        return curve_table(self)
+
+    def save_curves(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Writes `curves()` to a `.csv`, `.xlsx` or `.vms` file."""
+        from torchspec.export import save_curves
+
+        save_curves(self, path, overwrite)
+
     def to_xarray(self) -> Any:
         """An xarray Dataset, with the batch's own dimensions and coordinates."""
         return labelled.to_xarray(self)
