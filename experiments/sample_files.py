@@ -243,7 +243,7 @@ def mdac() -> bytes:
 
 
 def specs_xml() -> bytes:
-    """Three channels that lie two steps apart, of which the first counts nothing. Each cycle has two scans."""
+    """Three channels two steps apart, of which the first counts nothing. Each cycle has two scans."""
 
     def node(name: str, *content: object, tag: str = "struct", kind: str = "") -> str:
         return f'<{tag} name="{name}" type_name="{kind}">' + "\n".join(map(str, content)) + f"</{tag}>"

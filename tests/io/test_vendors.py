@@ -70,9 +70,9 @@ def test_casa_components_become_a_model_on_the_axis_as_read(written, calibrate, 
 
 
 def test_a_casa_shape_that_we_lack_gives_a_note_and_no_model(written):
-    (spectra,) = ts.read(written(sample_files.casa_vamas().replace(b"SGL(20)", b"LF(1,2,3,4)")))
+    (spectra,) = ts.read(written(sample_files.casa_vamas().replace(b"SGL(20)", b"DS(0.1,40)")))
     assert "model" not in spectra.metadata
-    assert any("LF(1,2,3,4)" in note for note in spectra.metadata["notes"])
+    assert any("DS(0.1,40)" in note for note in spectra.metadata["notes"])
 
 
 @pytest.mark.parametrize("axis", ["Kinetic Energy Axis: yes", "values in kinetic energy"])

@@ -1,6 +1,7 @@
 """Peak shapes, backgrounds and the spectrum model, as batched, differentiable modules."""
 
 from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
+from torchspec.nn.asymmetric_lorentzian import LA, LF
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Parameter, Shape
 from torchspec.nn.doniach_sunjic import DoniachSunjic
@@ -17,6 +18,8 @@ from torchspec.nn.trainable import TrainableSpectrum
 from torchspec.nn.voigt import Voigt
 
 __all__ = [
+    "LA",
+    "LF",
     "AmplitudeRule",
     "AsymmetricPseudoVoigt",
     "Background",

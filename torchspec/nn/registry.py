@@ -8,6 +8,7 @@ from torch import nn
 
 from torchspec.errors import InputError, check_choice
 from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
+from torchspec.nn.asymmetric_lorentzian import LA, LF, from_notation
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Component, Shape
 from torchspec.nn.custom import as_background, as_shape
@@ -31,6 +32,8 @@ SHAPES: dict[str, Callable[..., Shape]] = {
         GLProduct,
         ExponentialTail,
         DoniachSunjic,
+        LA,
+        LF,
         Template,
     )
 }
@@ -62,7 +65,9 @@ def _build(what: str, makers: Mapping[str, Callable[..., Any]], given: Any) -> A
 
 
 def make_shape(given: Any) -> Shape:
-    """A shape from its name, a table of `kind` and settings, or a module."""
+    """A shape from its name, CasaXPS's notation, a table of `kind` and settings, or a module."""
+    if isinstance(given, str) and (shape := from_notation(given)) is not None:
+        return shape
     return as_shape(given) if isinstance(given, nn.Module) else _build("shape", SHAPES, given)
 
 

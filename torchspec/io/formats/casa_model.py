@@ -4,33 +4,26 @@ import functools
 import re
 from typing import Any
 
+import numpy as np
+
 from torchspec.io.source import Block, number_or_none, shown
 
-_CALIBRATION = re.compile(r"Calib\s+M\s*=\s*(\S+)\s+A\s*=\s*(\S+)\s+(BE|KE)")
+_CALIBRATION = re.compile(r"Calib\s+M\s*=\s*(\S+)\s+A\s*=\s*(\S+)(.*)")
 _ENTRY = re.compile(r"CASA (comp|region) \(\*(.{0,200}?)\*\) \(\*(.{0,200}?)\*\)(.*)")
-_SHAPE = re.compile(r"(S?GL)\((\d{1,3}(?:\.\d*)?)\)")
+_MIXTURE = re.compile(r"(S?GL)\((\d{1,3}(?:\.\d*)?)\)")
+_POWERS = re.compile(r"(L[AF])\(([\d.,]{1,80})\)")
 _PARAMETERS = {"area": "Area", "fwhm": "MFWHM", "position": "Position"}
-_BACKGROUNDS = {
-    "shirley": "shirley",
-    "linear": "linear",
-    "tougaard": "tougaard",
-    "u 2 tougaard": "tougaard",
-    "u 3 tougaard": "tougaard3",
-    "zero": "none",
-}
+_BACKGROUNDS = {"shirley": "shirley", "linear": "linear", "tougaard": "tougaard", "zero": "none"}
 
 
 def attach(block: Block, comment: list[str], source_energy: float | None, seconds: float) -> None:
     """Records the comment's calibration and fit on `block`, with a model where every shape is ours."""
+    moved = _calibrate(block, comment, source_energy)
     try:
-        steps, fit = _parse(comment)
+        fit = _parse(comment)
     except ValueError as error:
         block.notes.append(f"The CasaXPS line {shown(str(error))} is not understood, so its fit is ignored.")
         return
-    if steps:
-        shifts = [(step["actual"] - step["measured"]) * (1 if step["axis"] == "BE" else -1) for step in steps]
-        block.calibration = round(sum(shifts), 10)
-        block.metadata["calibration"] = {"shift": block.calibration, "steps": steps}
     if not fit["components"]:
         return
     block.metadata["casa_fit"] = fit
@@ -40,39 +33,83 @@ def attach(block: Block, comment: list[str], source_energy: float | None, second
         return
     # Casa's energies are kinetic and calibrated, whatever the block's own axis is.
     if block.axis == "kinetic":
-        to_file = (1.0, block.calibration)
+        sign, origin = 1.0, 0.0
     elif block.axis == "binding" and source_energy:
-        to_file = (-1.0, source_energy - block.calibration)
+        sign, origin = -1.0, source_energy
     else:
         return
     for region in fit["regions"]:
-        if region["background"].lower() not in _BACKGROUNDS:
+        if not _background(region):
             block.notes.append(
                 f"The CasaXPS background {shown(region['background'])} is left out of the model."
             )
     # Casa's areas are in counts per second times eV.
     scale = seconds if block.metadata["y_unit"] == "counts" else 1.0
-    block.model = functools.partial(_model, fit, scale, to_file)
+    origins = {kind: origin + sign * shift for kind, shift in moved.items()}
+    block.model = functools.partial(_model, fit, scale, sign, origins)
+
+
+def _calibrate(block: Block, comment: list[str], source_energy: float | None) -> dict[str, float]:
+    """Records the calibration, and gives the shifts in binding energy that the regions and components hold."""
+    steps, shifts, understood = [], [], True
+    moved = {"Regions": 0.0, "Comps": 0.0}
+    for found in filter(None, map(_CALIBRATION.match, comment)):
+        flags, actual = found[3].split(), _bounded_number(found[2])
+        axis, measured = (
+            "BE" if "BE" in flags else "KE",
+            _bounded_number(found[1]) if "," not in found[1] else None,
+        )
+        if measured is None or actual is None:
+            # A range, in which Casa seems to take the highest point. That places the fit, but is not applied.
+            understood, measured = False, _highest_point(block, found[1], axis, source_energy, sum(shifts))
+            block.notes.append(
+                f"The CasaXPS calibration {shown(found[0])} gives no single measured energy, so it cannot be "
+                "applied. Check the positions of any fit stored with it."
+            )
+        if measured is not None and actual is not None:
+            steps.append({"measured": measured, "actual": actual, "axis": axis})
+            shifts.append((actual - measured) * (1 if axis == "BE" else -1))
+            moved = {kind: shift + (0 if kind in flags else shifts[-1]) for kind, shift in moved.items()}
+    if steps and understood:
+        block.calibration = round(sum(shifts), 10)
+        block.metadata["calibration"] = {"shift": block.calibration, "steps": steps}
+    return moved
+
+
+def _highest_point(block: Block, limits: str, axis: str, photon: float | None, shift: float) -> float | None:
+    ends = [end for word in limits.split(",") if (end := number_or_none(word)) is not None]
+    if len(ends) != 2 or not photon or block.x is None or block.axis is None:
+        return None
+    binding = (block.x if block.axis == "binding" else photon - block.x) + shift
+    x, y = binding if axis == "BE" else photon - binding, np.asarray(block.y)
+    inside = (x >= min(ends)) & (x <= max(ends)) & np.isfinite(y)
+    return float(x[inside][y[inside].argmax()]) if inside.any() else None
+
+
+def _bounded_number(word: str) -> float | None:
+    value = number_or_none(word)
+    return value if value is not None and abs(value) <= 1e100 else None
 
 
 def _numbers(words: list[str], count: int, line: str) -> list[float]:
-    values = [value for word in words[:count] if (value := number_or_none(word)) is not None]
-    if len(values) < count or max(map(abs, values)) > 1e100:
+    values = [value for word in words[:count] if (value := _bounded_number(word)) is not None]
+    if len(values) < count:
         raise ValueError(line)
     return values
 
 
-def _parse(comment: list[str]) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    steps: list[dict[str, Any]] = []
+def _parse(comment: list[str]) -> dict[str, Any]:
     fit: dict[str, Any] = {"regions": [], "components": []}
     for line in comment:
-        if found := _CALIBRATION.match(line):
-            measured, actual = _numbers([found[1], found[2]], 2, line)
-            steps.append({"measured": measured, "actual": actual, "axis": found[3]})
-        elif found := _ENTRY.match(line):
+        if found := _ENTRY.match(line):
             kind, name, form, words = found[1], found[2], found[3], found[4].split()
             if kind == "region":
-                fit["regions"].append({"name": name, "background": form, "range": _numbers(words, 2, line)})
+                region = {"name": name, "background": form, "range": _numbers(words, 2, line)}
+                # After the range: a sensitivity factor, an averaging width, two offsets, and then B, C and D.
+                constants = [value for word in words[6:9] if (value := _bounded_number(word)) is not None]
+                if "tougaard" in form.lower() and len(constants) == 3:
+                    region["cross_section"] = dict(zip("BCD", constants, strict=True))
+                fit["regions"].append(region)
                 continue
             part: dict[str, Any] = {"name": name, "shape": form}
             for parameter, word in _PARAMETERS.items():
@@ -81,11 +118,32 @@ def _parse(comment: list[str]) -> tuple[list[dict[str, Any]], dict[str, Any]]:
             fit["components"].append(part)
         elif line.startswith(("CASA comp", "CASA region")):
             raise ValueError(line)
-    return steps, fit
+    return fit
+
+
+def _background(region: dict[str, Any]) -> str | dict[str, Any] | None:
+    name, constants = region["background"].lower(), region.get("cross_section")
+    if not re.fullmatch(r"u \w+ tougaard", name) or not constants:
+        return _BACKGROUNDS.get(name)
+    if constants["C"] > 0 and constants["D"] > 0:
+        return {"kind": "tougaard3", "C": constants["C"], "D": constants["D"]}
+    # Casa has one formula, T / ((C − T²)² + D·T²), and so stores the two-parameter form with a negative C.
+    if name[2].isdigit() and constants["C"] < 0 and constants["D"] == 0:
+        return {"kind": "tougaard", "C": -constants["C"]}
+    return None
 
 
 def _shape(text: str) -> dict[str, Any] | None:
-    found = _SHAPE.fullmatch(text.replace(" ", ""))
+    text = text.replace(" ", "")
+    if found := _POWERS.fullmatch(text):
+        numbers = [number_or_none(word) or 0 for word in found[2].split(",")]
+        finite = len(numbers) == 1 or min(numbers[:-1]) > 0.5
+        return (
+            {"shape": text}
+            if (len(numbers) in (4, 5) if found[1] == "LF" else len(numbers) < 4 and finite)
+            else None
+        )
+    found = _MIXTURE.fullmatch(text)
     if not found or float(found[2]) > 100:
         return None
     mixing = float(found[2]) / 100
@@ -107,10 +165,11 @@ def _link_names(components: list[dict[str, Any]]) -> list[str]:
 
 
 def _model(
-    fit: dict[str, Any], scale: float, to_file: tuple[float, float], sign: float, offset: float
+    fit: dict[str, Any], scale: float, to_file: float, origins: dict[str, float], sign: float, offset: float
 ) -> dict[str, Any]:
-    sign, offset = sign * to_file[0], sign * to_file[1] + offset
-    maps = {"area": (scale, 0.0), "fwhm": (1.0, 0.0), "position": (sign, offset)}
+    """The file's x is `to_file` times Casa's energy, plus an origin."""
+    sign, offsets = sign * to_file, {kind: sign * origin + offset for kind, origin in origins.items()}
+    maps = {"area": (scale, 0.0), "fwhm": (1.0, 0.0), "position": (sign, offsets["Comps"])}
     names = _link_names(fit["components"])
     peaks = []
     for index, part in enumerate(fit["components"]):
@@ -132,9 +191,9 @@ def _model(
         region for region in fit["regions"] if min(region["range"]) <= high and max(region["range"]) >= low
     ]
     if used:
-        ends = [round(sign * end + offset, 8) for region in used for end in region["range"]]
+        ends = [round(sign * end + offsets["Regions"], 8) for region in used for end in region["range"]]
         model["window"] = [min(ends), max(ends)]
-        if background := _BACKGROUNDS.get(used[0]["background"].lower()):
+        if background := _background(used[0]):
             model["background"] = background
     return model | {"peak": peaks}
 

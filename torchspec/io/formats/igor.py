@@ -13,6 +13,7 @@ from torchspec.io.source import Block, Source, chosen_dimension, number_or_none
 
 # Igor's own names for fitted curves, residuals, coefficients and smoothed copies.
 _DERIVED = re.compile(r"(fit|fitX|Res|W|M|Bkg)_.*|.*_smth")
+_NEVER_SPECTRAL = re.compile(r"deg|angle|time|delay", re.IGNORECASE)
 _FEWEST_POINTS = 5
 
 
@@ -71,7 +72,8 @@ def _block(wave: Wave, x_wave: Wave | None, source: Source) -> Block:
         source.notes.append("Waves with no scaling take their axis from an ordered wave of their length.")
     along = chosen_dimension(source.options, len(dimensions))
     if along is None:
-        along = max(range(len(dimensions)), key=lambda dim: axis_rank(dimensions[dim].label))
+        ranks = [-1 if _NEVER_SPECTRAL.search(label) else axis_rank(label) for label, _ in dimensions]
+        along = ranks.index(max(ranks))
     block = cube_block(wave.values, dimensions, along)
     block.name, block.metadata["y_unit"] = wave.name, wave.unit or None
     entries = (line.partition("=") for line in wave.note.split("\n"))

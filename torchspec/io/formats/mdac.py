@@ -21,8 +21,11 @@ def read(source: Source) -> list[Block]:
     rows = rows_of(text, options)
     # A profile's intensities against sputter time follow the spectra, after a comment.
     first = next((index for index, row in enumerate(rows) if not row.comment), 0)
-    end = next((i for i in range(first, len(rows)) if rows[i].comment and "z" in fields), len(rows))
-    if "z" in fields:  # each region's table begins with its times, above an empty corner
+    end = next((i for i in range(first, len(rows)) if rows[i].comment), len(rows))
+    if fields.get("dimension", "").startswith("x,y,z"):
+        if end == len(rows):
+            raise InputError(f"line {rows[-1].line}: the file is cut off or damaged: its profile is missing.")
+        # Each region's table begins with its times, above an empty corner.
         starts = [index for index in range(first, end) if np.isnan(rows[index].values[0])]
         options = replace(options, spectra_in="columns")
         tables = [rows[start:stop] for start, stop in zip(starts, [*starts[1:], end], strict=False)]
