@@ -14,3 +14,11 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the measured spectra (../shared/data) are not here")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """Files in further formats, and under `../faults` small inputs that were once misread."""
+    if not (DATA.parent / "measured").is_dir():
+        pytest.skip("the measured files (../shared/measured) are not here")
+    return DATA.parent / "measured"

@@ -7,7 +7,12 @@ from typing import Any
 
 from torchspec.batch import folder
 from torchspec.batch.methods import from_record
+from torchspec.errors import InputError
 from torchspec.io import store
+from torchspec.io.records import Record, take
+
+_VIEWS = ("peak_table", "spectrum_table", "curve", "fractions", "advice", "flags", "__repr__")
+_TRIED_ROWS = 4
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -25,5 +30,21 @@ def load(path: str | os.PathLike[str]) -> Any:
         warnings.warn(message, stacklevel=2)
     else:
         records = store.load(path)
-    results = [from_record(record) for record in records]
+    results = [_sound(record, path) for record in records]
     return results[0] if len(results) == 1 else results
+
+
+def _sound(record: Record, path: Path) -> Any:
+    """The record's result, once its first rows have shown that its parts fit together."""
+    try:
+        result = from_record(record)
+        if record.size:
+            trial = result if record.size <= _TRIED_ROWS else from_record(take(record, range(_TRIED_ROWS)))
+            for name in _VIEWS:
+                if hasattr(type(trial), name) and callable(view := getattr(trial, name)):
+                    view()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except Exception as error:
+        raise InputError(f"{path} is damaged: its parts do not fit together ({error!r}).") from error
+    return result

@@ -82,3 +82,48 @@ def test_jcamp_agrees_with_the_jcamp_package(data):
     expected = pytest.importorskip("jcamp").readfile(data / "raman/tannic_acid.jdx")
     (spectra,) = ts.read(data / "raman/tannic_acid.jdx")
     np.testing.assert_array_equal([spectra.x, spectra.y[0]], [expected["x"], expected["y"]])
+
+
+@pytest.mark.filterwarnings("ignore::torchspec.io.UnreadWarning")
+@pytest.mark.parametrize(
+    ("name", "regions", "shape", "axis", "first", "last"),
+    [
+        ("raman/galactic_renishaw_map.spc", 1, (36, 1015), "shift", 2801.459, 1218.434),
+        ("raman/galactic_witec_polystyrene.spc", 1, (1, 1600), "shift", -37.886, 3731.932),
+        ("raman/bwtek_polystyrene.txt", 1, (1, 1801), "shift", 145.99, 4010.28),
+        ("raman/bruker_opus.0", 1, (1, 4096), "shift", 4000.661, 51.893),
+        ("raman/princeton_silicon.spe", 1, (1, 1340), "shift", 70.841, 855.528),
+        ("raman/horiba_wavelength_nm.txt", 1, (1, 1877), "wavelength", 425.071, 624.94),
+        ("series/horiba_time_series.txt", 1, (100, 1024), "shift", 2135.191, -122.41),
+        ("series/au4f_time_resolved.npz", 1, (150, 1131), "binding", 94.912, 76.832),
+        ("vendor/specs_PBTTT.xml", 2, (1, 1403), "binding", 700, -1),
+        ("vendor/avantage_survey.vgd", 1, (1, 1361), "binding", 1350, -10),
+        ("vendor/scienta_cut.zip", 1, (668, 809), "binding", 75.003 - 68.23, 75.003 - 72.27),
+        ("vendor/scienta_cut.pxt", 1, (650, 131), "kinetic", 95.2, 96.5),
+        ("vendor/phi_depth_export.txt", 2, (25, 201), "binding", 543, 523),
+        ("vendor/phi_depth_export.csv", 2, (25, 201), "binding", 543, 523),
+        ("vendor/khervefitting_STO.xlsx", 4, (1, 271), "binding", 475.08, 448.08),
+        ("vendor/MgFe2O4.nxs", 3, (1, 1351), "binding", 1350, 0),
+        ("beamline/diamond_i05_cut.nxs", 1, (835, 1034), "binding", 95.001 - 89.214, 95.001 - 90.786),
+        ("beamline/sls_sis_cut.h5", 1, (614, 808), "kinetic", -8.0072, 0.1202),
+        ("beamline/als_merlin_cut.h5", 1, (800, 1004), "binding", 1.2615, -0.3775),
+        ("beamline/cassiopee_scienta.txt", 1, (650, 51), "binding", 90 - 84.4, 90 - 85.4),
+    ],
+)
+def test_further_formats(measured, name, regions, shape, axis, first, last):
+    found = ts.read(measured / name)
+    assert (len(found), found[0].y.shape, found[0].axis) == (regions, shape, axis)
+    assert found[0].x[[0, -1]].tolist() == pytest.approx([first, last], abs=1e-3)
+
+
+def test_one_survey_has_one_rate_in_every_format(data, measured):
+    def rate(spectra):
+        metadata = spectra.metadata
+        return spectra.y / (
+            metadata["dwell_time"] * metadata["scans"] if metadata["y_unit"] == "counts" else 1
+        )
+
+    with pytest.warns(UserWarning, match="Alignment__Align"):
+        expected = rate(ts.read(measured / "vendor/MgFe2O4.nxs")[0])
+    for path in [*data.glob("*/specs_survey_*"), data / "vendor/MgFe2O4_small.xy"]:
+        np.testing.assert_allclose(rate(ts.read(path)[0]), expected, rtol=1e-5)

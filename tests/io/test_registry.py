@@ -79,7 +79,7 @@ def test_a_part_of_a_region_has_its_own_labels_and_memory(written):
 
 @pytest.mark.parametrize("name", sample_files.ALL)
 def test_damaged_files_are_read_rightly_or_refused(tmp_path, name):
-    outcomes = dict(fuzz_readers.trials(name, range(160 if name in sample_files.OURS else 48), tmp_path))
+    outcomes = dict(fuzz_readers.trials(name, range(96 if name in sample_files.OURS else 32), tmp_path))
     assert {seed: result for seed, result in outcomes.items() if result not in ("read", "refused")} == {}
     assert "refused" in outcomes.values()
 

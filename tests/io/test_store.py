@@ -1,4 +1,6 @@
 import csv
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -101,3 +103,21 @@ def test_a_table_takes_new_columns_and_keeps_negative_numbers(tmp_path):
     with open(tmp_path / "t.csv", newline="") as file:
         rows = list(csv.reader(file))
     assert rows == [["a", "b", "c"], ["-1.5", "' =1", ""], ["", 'x,"y" z', ""], ["0.1", "", "7"]]
+
+
+@pytest.mark.parametrize("damage", ["link", "array", "layout", "type"])
+def test_a_damaged_result_is_refused_on_loading(tmp_path, damage):
+    path = shutil.copy(Path(__file__).parent / "stored/fit_v1.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        entry = file["entry0"]
+        description = entry["description"][()]
+        name = {"link": "rows/area", "array": "rows/bound_bits"}.get(damage, "description")
+        del entry[name]
+        if damage != "array":
+            entry[name] = {
+                "link": h5py.SoftLink("/gone"),
+                "layout": description.replace(b'"frame": [', b'"frame": [0, 0, '),
+                "type": 7,
+            }[damage]
+    with pytest.raises(ts.InputError, match="damaged"):
+        ts.load(path)

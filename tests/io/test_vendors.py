@@ -19,9 +19,12 @@ def assert_as_written(spectra):
 @pytest.mark.parametrize("name", sorted(sample_files.ALL.keys() - {"npy"}))
 def test_each_format_is_known_by_its_content(written, name):
     (spectra,) = ts.read(written(sample_files.ALL[name](), "misnamed.csv"))
-    assert_as_written(spectra)
-    assert spectra.axis == ("shift" if name in ("wdf", "jcamp") else "binding")
-    if name in ("vamas", "specs", "scienta", "phi", "ibw", "wdf", "nexus"):
+    np.testing.assert_allclose(spectra.x, X, rtol=1e-7)
+    np.testing.assert_array_equal(spectra.y, Y[:1] if name in ("emsa", "opus") else Y)
+    optical = dict.fromkeys(("wdf", "jcamp", "spc", "opus"), "shift") | {"princeton": "wavelength"}
+    assert spectra.axis == optical.get(name, "binding")
+    uncounted = ("text", "text_in_rows", "gzipped", "excel", "eis", "casa", "jcamp", "emsa", "opus")
+    if name not in (*uncounted, "princeton", "specs_xml"):
         assert [0, 30] in [values.tolist() for values in spectra.coords.values()]
 
 

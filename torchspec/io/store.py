@@ -137,12 +137,27 @@ def _opened(path: PathLike) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except Exception as error:  # a damaged link or header can lead to anything
         raise InputError(f"{path} is not a TorchSpec result, or is cut off or damaged: {error}") from error
 
 
+def _is_text(dtype: np.dtype) -> bool:
+    """HDF5 crashes on reading a string whose type is damaged, so the type is looked at first."""
+    return h5py.check_string_dtype(dtype) is not None
+
+
+def _attribute(node: h5py.Group, name: str) -> Any:
+    return node.attrs[name] if name in node.attrs and _is_text(node.attrs.get_id(name).dtype) else None
+
+
+def _described(group: h5py.Group) -> Any:
+    if not _is_text(group["description"].dtype):
+        raise ValueError(f"the description of {group.name} is not text")
+    return json.loads(group["description"][()])
+
+
 def _check_header(file: h5py.File, path: object) -> None:
-    if file.attrs.get("creator") != "torchspec":
+    if _attribute(file, "creator") != "torchspec":
         raise InputError(f"{path} is not a TorchSpec result. To read spectra from it, use ts.read.")
     version = int(file.attrs["format_version"])
     if version > FORMAT_VERSION:
@@ -154,7 +169,7 @@ def _check_header(file: h5py.File, path: object) -> None:
 
 def read_run(path: PathLike) -> dict[str, Any] | None:
     with _opened(path) as file:
-        return json.loads(file["run/description"][()]) if "run" in file else None
+        return _described(file["run"]) if "run" in file else None
 
 
 def load(path: PathLike) -> list[Record]:
@@ -179,16 +194,17 @@ def pieces(record: Record, size: int) -> Iterator[Record]:
 
 
 def _read_record(entry: h5py.Group) -> Record:
-    described = json.loads(entry["description"][()])
+    described = _described(entry)
     batch_shape = tuple(described["batch_shape"])
 
     def flattened(dataset: h5py.Dataset) -> np.ndarray:
-        if dataset.shape[: len(batch_shape)] != batch_shape:
+        values = _array(dataset)
+        if values.shape[: len(batch_shape)] != batch_shape:
             raise ValueError("its arrays differ in length")
-        return _array(dataset).reshape(math.prod(batch_shape), *dataset.shape[len(batch_shape) :])
+        return values.reshape(math.prod(batch_shape), *values.shape[len(batch_shape) :])
 
     return Record(
-        entry.attrs["kind"],
+        _attribute(entry, "kind"),
         batch_shape,
         {name: flattened(dataset) for name, dataset in entry["rows"].items()},
         {name: _array(dataset) for name, dataset in entry["shared"].items()},
@@ -198,6 +214,14 @@ def _read_record(entry: h5py.Group) -> Record:
 
 
 def _array(dataset: h5py.Dataset) -> np.ndarray:
+    if not isinstance(dataset, h5py.Dataset):
+        raise ValueError("a link to an array leads nowhere")
+    if not dataset.dtype.isnative or dataset.dtype.itemsize > 8 or dataset.dtype.kind not in "fiub":
+        raise ValueError(f"{dataset.name} has the type {dataset.dtype}")
+    if dataset.id.get_storage_size() == 0 < dataset.size or (
+        not dataset.chunks and dataset.nbytes > dataset.id.get_storage_size()
+    ):
+        raise ValueError(f"{dataset.name} is larger than what is stored of it")
     # Windows cannot replace a mapped file, so a loaded result would block the next run.
     mappable = dataset.nbytes > _MAPPED_BYTES and dataset.dtype.kind in "fiu" and os.name != "nt"
     offset = dataset.id.get_offset() if mappable else None

@@ -53,7 +53,7 @@ def _tabulated(alpha: float, beta: float, sigma: float, reach: float, ceiling: f
         return core * math.sinh(np.interp(place, [0, _KNOTS - 1], [-_SPAN, _SPAN]))
 
     turns = spline.derivative().roots(extrapolate=False)
-    top = turns[np.nanargmax(spline(turns))]
+    top = turns[np.nanargmax(spline(turns))] if sigma else _KNOTS // 2
     height = float(spline(top))
     halves = spline.solve(height / 2, extrapolate=False)
     left, right = offset(halves[halves < top].max()), offset(halves[halves > top].min(initial=_KNOTS))
@@ -115,7 +115,7 @@ class _TwoPowers(Shape):
 
 
 class LA(_TwoPowers):
-    """LA(alpha, beta, m). `alpha` is the power on the side of energy loss, and `m` sets the Gaussian's width."""
+    """LA(alpha, beta, m). `alpha` is the power toward energy loss, and `m` sets the Gaussian's width."""
 
     name = "la"
 
@@ -135,7 +135,7 @@ class LA(_TwoPowers):
 
 
 class LF(_TwoPowers):
-    """LF(alpha, beta, w, m, ceiling). Far from the centre both powers become `ceiling`; a small `w` does so sooner."""
+    """LF(alpha, beta, w, m, ceiling). Far out both powers become `ceiling`, and sooner for a small `w`."""
 
     name = "lf"
 

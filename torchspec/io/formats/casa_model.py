@@ -50,8 +50,8 @@ def attach(block: Block, comment: list[str], source_energy: float | None, second
 
 
 def _calibrate(block: Block, comment: list[str], source_energy: float | None) -> dict[str, float]:
-    """Records the calibration, and gives the shifts in binding energy that the regions and components hold."""
-    steps, shifts, understood = [], [], True
+    """Records the calibration, and gives the shifts in binding energy that regions and components hold."""
+    steps, shifts, understood = [], list[float](), True
     moved = {"Regions": 0.0, "Comps": 0.0}
     for found in filter(None, map(_CALIBRATION.match, comment)):
         flags, actual = found[3].split(), _bounded_number(found[2])

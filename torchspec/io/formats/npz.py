@@ -27,7 +27,7 @@ def read(source: Source) -> list[Block]:
                     source.notes.append(f"{name!r} was skipped: it is a pickle, which could run any code.")
         if not arrays:
             raise InputError(" ".join(["the archive holds no array of real numbers.", *source.notes[:3]]))
-        if len(arrays) == 1 and (pair := npy.as_x_and_y(*arrays.values(), source.options)):
+        if len(arrays) == 1 and (pair := npy.as_x_and_y(next(iter(arrays.values())), source.options)):
             return [pair]
         with h5py.File(io.BytesIO(), "w") as file:
             file.update(arrays)

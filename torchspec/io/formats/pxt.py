@@ -12,7 +12,7 @@ _HEADER_BYTES = 8
 
 
 def read(source: Source) -> list[Block]:
-    content, offset, waves = source.content(), 0, []
+    content, offset, waves = source.content(), 0, list[igor.Wave]()
     order = "<" if content[0] else ">"
     folders: list[bytes] = []
     while offset < len(content):

@@ -17,6 +17,7 @@ from torchspec.io.formats.sequences import (
     is_ordered,
     roughness,
     sweeps_in,
+    turns_in,
 )
 from torchspec.io.options import Options, spelled
 
@@ -257,6 +258,7 @@ def _fitted_curves(columns: Columns, group: list[int]) -> list[int]:
         sparse_counts = (np.nan_to_num(values) % 1 == 0).all() and own < 0.2 * span
         # A background or a weak component has little range, but then next to no noise.
         calm = roughness(values) < 0.03 * noise * min(own / span + 1e-4, 1)
+        calm = calm and turns_in(values) < 0.25 * turns_in(data)
         return bool(calm and not sparse_counts and np.nanmax(values) < np.nanmax(data) + 0.2 * span)
 
     curves = [column for column in group[1:] if noise > 1e-4 * span and is_curve(columns.values[:, column])]

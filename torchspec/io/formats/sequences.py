@@ -50,7 +50,13 @@ def jitter(values: np.ndarray) -> float:
 def roughness(values: np.ndarray) -> float:
     """About the noise. It is taken where the curve is calm, so that a sharp peak does not count."""
     bends = np.abs(np.diff(values[np.isfinite(values)], 4))
-    return float(np.quantile(bends, 0.6)) if len(bends) > 15 else np.nan
+    return float(np.quantile(bends, 0.35)) if len(bends) > 15 else np.nan
+
+
+def turns_in(values: np.ndarray) -> int:
+    """How often it changes direction. Noise does so at most points, and rounding never does."""
+    steps = _steps(values)
+    return int(np.count_nonzero(np.diff(np.sign(steps[steps != 0]))))
 
 
 def sweeps_in(x: np.ndarray) -> int:

@@ -36,7 +36,7 @@ class _Header(NamedTuple):
     points: int
     first: float
     last: float
-    count: int
+    spectra: int
     x_type: int
     y_type: int
     log: int = 0
@@ -66,7 +66,7 @@ def read(source: Source) -> list[Block]:
     old = content[1:2] == bytes([_OLD])
     header = _old_header(cursor) if old else _new_header(cursor)
     own_x = header.flags & _OWN_X and header.flags & _STORED_X
-    limits.check_count(header.count, len(content) // _SUBHEADER_BYTES, "offset 24: the number of spectra")
+    limits.check_count(header.spectra, len(content) // _SUBHEADER_BYTES, "offset 24: the number of spectra")
     if own_x:
         x = np.empty(0)
     elif header.flags & _STORED_X:
@@ -75,7 +75,7 @@ def read(source: Source) -> list[Block]:
         limits.check_count(header.points, len(content), "offset 4: the number of points")
         x = np.linspace(header.first, header.last, header.points)
     grids, rows, places = [], [], []
-    for _ in range(header.count):
+    for _ in range(header.spectra):
         exponent, z, next_z, points, w = cursor.fields("xb2x2f4xI4xf4x", "a spectrum's header")
         grids.append(cursor.array("f4", points, "an axis") if own_x else x)
         exponent = exponent if header.flags & _MULTIPLE and header.exponent != _FLOATS else header.exponent
@@ -107,7 +107,7 @@ def _new_header(cursor: _Cursor) -> _Header:
     if version not in (0x4B, _BIG_ENDIAN):
         raise InputError("offset 1: this is not a Galactic .spc file.")
     header = _Header(flags, *rest)
-    return header if flags & _MULTIPLE else header._replace(count=1)
+    return header if flags & _MULTIPLE else header._replace(spectra=1)
 
 
 def _old_header(cursor: _Cursor) -> _Header:

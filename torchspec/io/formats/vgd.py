@@ -92,7 +92,7 @@ def _spectra(data: bytes, data_axes: bytes, space_axes: bytes) -> Block:
 
 
 def _space_axes(stream: bytes, most: int) -> list[_Axis]:
-    axes, at = [], 8
+    axes, at = list[_Axis](), 8
     while at < len(stream):
         texts = []
         for _ in ("label", "symbol", "unit"):
