@@ -14,6 +14,7 @@ from torchspec.bayes.status import Status
 from torchspec.bayes.summary import Draws, peak_values
 from torchspec.bayes.target import Target
 from torchspec.results.fields import Fields
+from torchspec.results.status import rank
 
 PRECISION_POINTS = 201
 _MOST_R_HAT, _LEAST_SIZE, _LEAST_TRIPS = 1.05, 100, 2
@@ -119,7 +120,7 @@ def report(
         )
         faults[Status.CLOSE_CALL] = bool(fields["peak_probability"][best] < _CLOSE_CALL)
         whole = {
-            "status": min((fault for fault, found in faults.items() if found), default=Status.GOOD),
+            "status": min((fault for fault, found in faults.items() if found), key=rank, default=Status.GOOD),
             "flag_bits": sum(1 << fault for fault, found in faults.items() if found),
             "n_peaks": len(targets[best].model.shapes),
             "n_points": int(chunk.n[row]),

@@ -6,7 +6,7 @@ from torchspec.results import status as of_fit
 
 
 class Status(IntEnum):
-    """Zero is good. Where several faults apply, the one with the lowest number is reported.
+    """Zero is good. Where several faults apply, the worst is reported.
 
     Those that a fit can have too share its numbers.
     """
@@ -24,6 +24,8 @@ class Status(IntEnum):
     SEVERAL_MODES = 10
     CUT_BY_WINDOW = 11
     CLOSE_CALL = 12
+    SATURATED = 13
+    PADDING_MASKED = 14
 
     @property
     def advice(self) -> str:

@@ -15,6 +15,7 @@ from torchspec.likelihood import residuals
 from torchspec.likelihood.gaussian import whiten
 from torchspec.nn.model import SpectrumModel
 from torchspec.results.fields import Fields, quantities
+from torchspec.results.status import masking_faults
 
 INTERVAL = (0.025, 0.975)
 _CURVE_ENTRIES = 200_000  # draws times points from which the band is taken
@@ -110,7 +111,7 @@ class Draws:
         return {
             Status.FAILED: not bool(cost.isfinite()),
             Status.OUTLIERS: noisy and bool(verdict.outliers & (noise.silent == 0)),
-            Status.SPIKES_MASKED: bool(chunk.spiked),
+            **{Status(fault): bool(found) for fault, found in masking_faults(chunk).items()},
             Status.RESIDUAL_STRUCTURE: noisy and bool(structured),
         }
 

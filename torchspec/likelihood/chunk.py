@@ -14,6 +14,18 @@ from torchspec.likelihood.gaussian import Noise
 _FINEST_NOISE = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
+def _spoiled_points(raw: Tensor, rays: bool, neighbours: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """`Chunk.spoiled`, and the points that are left, or None if all are."""
+    from torchspec.signal import cosmic_rays, flat_runs
+
+    masks = [flat_runs.find_saturation(raw), flat_runs.find_zero_padding(raw)]
+    runs = masks[0] | masks[1]
+    measured = raw.masked_fill(runs, math.nan) if bool(runs.count_nonzero()) else raw
+    masks.insert(0, cosmic_rays.rays_beside(measured, neighbours) if rays else torch.zeros_like(runs))
+    spoiled = torch.stack([mask.view(torch.uint8).amax(-1) for mask in masks], -1).bool()
+    return spoiled, ~(runs | masks[0]) if bool(spoiled.any()) else None
+
+
 @dataclass
 class Chunk:
     """Spectra on the working axis, with `y = (raw - offset) / scale`."""
@@ -27,7 +39,7 @@ class Chunk:
     scale: Tensor  # (B,), float64
     span: Tensor  # (B,): the range of `y`; one, unless the model needs the caller's units
     flat: Tensor  # (B,)
-    spiked: Tensor  # (B,): spikes were masked
+    spoiled: Tensor  # (B, 3): whether spikes, a saturated top and padding were masked
     noise: Noise
     index: Tensor  # (B,): each spectrum's place in the whole batch
     auto_noise: bool  # the caller has not vouched for the noise, so spikes and slow swings are doubted
@@ -44,18 +56,22 @@ class Chunk:
         rescale: bool = True,
         std: Tensor | None = None,
         auto_noise: bool = False,
+        mask_runs: bool = False,
+        neighbours: Tensor | None = None,
     ) -> "Chunk":
-        """From `raw` (B, N) in working order. `std` is its noise, and masks it where not finite."""
-        raw = raw.detach()
-        scaled = spectra.scale(raw, dtype, shift=shift, valid=None if std is None else std.isfinite())
-        spiked = torch.zeros_like(scaled.flat)
-        if auto_noise:
-            from torchspec.signal import find_spikes
+        """From `raw` (B, N) in working order. `std` is its noise, and masks it where not finite.
 
-            spikes = find_spikes(scaled.y if scaled.valid is None else scaled.y.where(scaled.valid, math.nan))
-            spiked = spikes.any(-1)
-            if bool(spiked.any()):
-                scaled = spectra.scale(raw, dtype, shift=shift, valid=~spikes)
+        `mask_runs` leaves out saturated tops and padding, and `auto_noise` cosmic rays too. In a series,
+        each spectrum's `neighbours` (B, 2, N) help to tell those from bands.
+        """
+        raw = raw.detach()
+        spoiled, usable = (
+            raw.new_zeros(len(raw), 3, dtype=torch.bool),
+            None if std is None else std.isfinite(),
+        )
+        if std is None and (auto_noise or mask_runs):
+            spoiled, usable = _spoiled_points(raw, auto_noise, neighbours)
+        scaled = spectra.scale(raw, dtype, shift=shift, valid=usable)
         y, valid, offset, scale = scaled.y, scaled.valid, scaled.offset, scaled.scale
         span = torch.ones_like(scale)
         if not rescale:
@@ -76,11 +92,15 @@ class Chunk:
             scale,
             span.to(y),
             scaled.flat,
-            spiked,
+            spoiled,
             noise,
             index,
             auto_noise,
         )
+
+    @property
+    def spiked(self) -> Tensor:
+        return self.spoiled[:, 0]
 
     def __len__(self) -> int:
         return len(self.y)

@@ -30,6 +30,9 @@ class FitResult(PeakResult):
     def select(self, rows: Any) -> "FitResult":
         return centred(super().select(rows))
 
+    def _advice(self, status: Any) -> str:
+        return status.advice_for(self.settings.get("noise"))
+
     def __repr__(self) -> str:
         return tables.summary(self)
 

@@ -15,7 +15,7 @@ from torchspec.io.records import Record
 from torchspec.likelihood.gaussian import NOISE_NAMES
 from torchspec.results.fields import Fields, quantities
 from torchspec.results.layout import Layout
-from torchspec.results.status import Flags
+from torchspec.results.status import Flags, rank
 from torchspec.spectra import AXES, select_metadata
 
 
@@ -104,15 +104,18 @@ class PeakResult:
         status = self.fields["status"]
         bits = self.fields.get("flag_bits", status * 0) | 1 << status
         distinct, index = bits.unique(return_inverse=True)
-        choices = np.empty(len(distinct), dtype=object)
+        choices, ranked = np.empty(len(distinct), dtype=object), sorted(self.Status, key=rank)
         for number, own in enumerate(distinct.tolist()):
-            choices[number] = Flags(fault.name.lower() for fault in self.Status if fault and own >> fault & 1)
+            choices[number] = Flags(fault.name.lower() for fault in ranked if fault and own >> fault & 1)
         return self._batched(choices[index.cpu().numpy()])[()]
 
     @property
     def advice(self) -> Any:
         """What each spectrum's status means, and what to try."""
-        return self._names([status.advice for status in self.Status], self.fields["status"])
+        return self._names([self._advice(status) for status in self.Status], self.fields["status"])
+
+    def _advice(self, status: Any) -> str:
+        return status.advice
 
     def curve(self) -> Tensor:
         raise NotImplementedError

@@ -6,9 +6,11 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from torchspec.likelihood.chunk import Chunk
+
 
 class Status(IntEnum):
-    """Zero is good. Where several faults apply, the one with the lowest number is the `status`."""
+    """Zero is good. Where several faults apply, the `status` is the worst by `rank`."""
 
     GOOD = 0
     NO_DATA = 1
@@ -23,10 +25,31 @@ class Status(IntEnum):
     UNDETERMINED = 10
     CUT_BY_WINDOW = 11
     CLOSE_CALL = 12
+    SATURATED = 13
+    PADDING_MASKED = 14
+    TOO_FEW_POINTS = 15
 
     @property
     def advice(self) -> str:
         return _ADVICE[self]
+
+    def advice_for(self, noise: object) -> str:
+        """`advice`, and the noise model to try if that is not the `noise` that the fit was given."""
+        better, sentence = _OTHER_NOISE.get(self, (noise, ""))
+        return self.advice if noise == better else f"{self.advice} {sentence}"
+
+
+# A lower number is worse, but each of these stands just behind the older fault that it resembles.
+_BEHIND: dict[int, int] = {
+    Status.SATURATED: Status.FAILED,
+    Status.PADDING_MASKED: Status.SPIKES_MASKED,
+    Status.TOO_FEW_POINTS: Status.PEAK_LIMIT,
+}
+
+
+def rank(status: int) -> tuple[int, int]:
+    """Sorts statuses with the worst first."""
+    return _BEHIND.get(status, status), status
 
 
 class Flags(tuple[str, ...]):
@@ -36,26 +59,50 @@ class Flags(tuple[str, ...]):
         return super().__contains__(status.name.lower() if isinstance(status, IntEnum) else status)
 
 
+def masking_faults(chunk: Chunk) -> dict[Status, Tensor]:
+    """For each reason to leave points out, the spectra (B,) that lost some."""
+    return dict(
+        zip((Status.SPIKES_MASKED, Status.SATURATED, Status.PADDING_MASKED), chunk.spoiled.T, strict=True)
+    )
+
+
 def status_fields(faults: Mapping[Status, Tensor]) -> dict[str, Tensor]:
     """`status` and `flag_bits`, from a mask (B,) for each fault."""
-    order = sorted(faults)
+    order = sorted(faults, key=rank)
     found = torch.stack([faults[fault] for fault in order], -1)
     numbers = torch.tensor(order, device=found.device)
     worst = numbers[found.to(torch.uint8).argmax(-1)] * found.any(-1)
     return {"status": worst, "flag_bits": (found * (1 << numbers)).sum(-1)}
 
 
+_OTHER_NOISE = {
+    Status.OUTLIERS: ("auto", 'Or use noise="auto", which masks spikes.'),
+    Status.RESIDUAL_STRUCTURE: ("correlated", 'If the noise does swing so slowly, say noise="correlated".'),
+}
 _ADVICE = {
     Status.GOOD: "The fit converged and the residual looks like noise.",
     Status.NO_DATA: "Too few finite points are left for the model. Check the spectrum, or widen the window.",
     Status.FLAT: "Every point is the same, as from a dead pixel or an empty frame. Check the spectrum.",
     Status.FAILED: "The model gave no finite value. Check the starts, the bounds and any module of yours.",
     Status.OUTLIERS: (
-        "Some points lie far outside the noise and may have pulled the fit. Set them to NaN, or use "
-        'noise="auto", which masks isolated spikes.'
+        "Some points lie far outside the noise and may have pulled the fit. Look at the plot, and set "
+        "them to NaN if they are not real."
     ),
     Status.SPIKES_MASKED: (
-        "Isolated spikes were left out of the fit. If they are real lines, name a noise model to keep them."
+        "Spikes or cosmic rays were left out of the fit. If they are real lines, name a noise model to keep "
+        "them."
+    ),
+    Status.SATURATED: (
+        "The detector was saturated. The flat top was left out, so that peak's height and area come from its "
+        "flanks alone. Measure again with less signal if you can."
+    ),
+    Status.PADDING_MASKED: (
+        "Runs of zeros that were not measured were left out of the fit. Narrow the window to the measured "
+        "range, or set them to NaN."
+    ),
+    Status.TOO_FEW_POINTS: (
+        "The search stopped because the spectrum has too few points for another peak. Measure with a finer "
+        "step, or give a model that links widths and shapes."
     ),
     Status.NOT_CONVERGED: (
         "The optimiser reached its iteration limit. Raise max_iterations, or fix or link what the data "
@@ -64,8 +111,7 @@ _ADVICE = {
     Status.PEAK_LIMIT: "The search stopped at its largest count. Raise max_peaks, or narrow the window.",
     Status.RESIDUAL_STRUCTURE: (
         "The residual is not just the stated noise, so the error bars are too small. Look at the plot; try "
-        "another shape or background, more peaks or a lower min_area. If the noise does swing so slowly, "
-        'say noise="correlated".'
+        "another shape or background, or more peaks."
     ),
     Status.AT_BOUND: (
         "A height, position or width ended at a bound and has no error bar; see at_bound. Widen the bound, "

@@ -1,6 +1,8 @@
-"""Smoothing, fixed backgrounds, spikes and noise, for `y` of shape (*batch, N) on any device."""
+"""Smoothing, fixed backgrounds, spoiled points and noise, for `y` of shape (*batch, N) on any device."""
 
 from torchspec.signal.backgrounds import linear_background, shirley_background, tougaard_background
+from torchspec.signal.cosmic_rays import find_cosmic_rays
+from torchspec.signal.flat_runs import find_saturation, find_zero_padding
 from torchspec.signal.noise import find_spikes, noise_std, remove_spikes
 from torchspec.signal.smoothing import (
     box_smooth,
@@ -14,7 +16,10 @@ from torchspec.signal.smoothing import (
 __all__ = [
     "box_smooth",
     "exponential_smooth",
+    "find_cosmic_rays",
+    "find_saturation",
     "find_spikes",
+    "find_zero_padding",
     "fourier_smooth",
     "linear_background",
     "noise_std",

@@ -22,7 +22,20 @@ UNIVERSAL_C = 1643.0  # eV²
 
 
 def linear_background(x: Any, y: Any, *, average: int | None = None, axis: str = "binding") -> Tensor:
-    """The straight line through the means of the first and the last `average` points, shaped like `y`."""
+    """The straight line through the means of the first and the last `average` points, shaped like `y`.
+
+    Args:
+        x: The axis, (N,), in either order.
+        y: Spectra, (*batch, N).
+        average: The points that are averaged at each end.
+        axis: The kind of axis. Losses lie toward lower `x` on a "kinetic" one.
+
+    Returns:
+        The background under each spectrum.
+
+    >>> linear_background([0, 1, 2, 3, 4], [1, 5, 9, 5, 5], average=1).tolist()
+    [1.0, 2.0, 3.0, 4.0, 5.0]
+    """
 
     def line(x: Tensor, y: Tensor, count: int) -> Tensor:
         first, last = x[:count].mean(), x[-count:].mean()
@@ -44,6 +57,20 @@ def shirley_background(
     """The iterative Shirley background between the averaged end points, shaped like `y`.
 
     Each spectrum stops once its background moves by less than `tolerance` of the step.
+
+    Args:
+        x: The axis, (N,), in either order.
+        y: Spectra, (*batch, N).
+        average: The points that are averaged at each end.
+        axis: The kind of axis. Losses lie toward lower `x` on a "kinetic" one.
+        iterations: The most rounds.
+        tolerance: The change at which they stop.
+
+    Returns:
+        The background under each spectrum.
+
+    >>> shirley_background([0, 1, 2, 3, 4], [1, 1, 9, 3, 3], average=1).round().tolist()
+    [1.0, 1.0, 2.0, 3.0, 3.0]
     """
     iterations, tolerance = whole_number("iterations", iterations, 1), positive_number("tolerance", tolerance)
 
@@ -83,6 +110,21 @@ def tougaard_background(
 
     The cross-section is B·T / (C + T²)², or B·T / ((C − T²)² + D·T²) if `D` is given. Without `B`,
     each spectrum gets the value at which the background meets its averaged high-loss end.
+
+    Args:
+        x: The axis, (N,), in either order.
+        y: Spectra, (*batch, N).
+        average: The points that are averaged at each end.
+        axis: The kind of axis. Losses lie toward lower `x` on a "kinetic" one.
+        B: The cross-section's strength, in eV².
+        C: The square of its energy scale, in eV².
+        D: Its width, in eV², for the form with three parameters.
+
+    Returns:
+        The background under each spectrum.
+
+    >>> tougaard_background([0, 1, 2, 3, 4], [1, 1, 9, 3, 3], average=1).round().tolist()
+    [1.0, 1.0, 1.0, 2.0, 3.0]
     """
     C, D = positive_number("C", C), None if D is None else positive_number("D", D)
     B = None if B is None else finite_number("B", B)

@@ -8,18 +8,28 @@ from torch import Tensor
 
 from torchspec.signal._input import bridge, checked_y, positive_number, without_gaps
 
-_NORMAL_QUARTILE = 0.6745
+NORMAL_QUARTILE = 0.6745
 _ROWS_IN_CACHE = 256
 _NEIGHBOURHOOD = 25  # points that give the noise around a suspected spike
 
 
 def noise_std(y: Any) -> Tensor:
-    """The standard deviation of uncorrelated noise, (*batch), from clipped fourth differences."""
+    """The size of uncorrelated noise, from fourth differences with the outliers clipped.
+
+    Args:
+        y: Spectra, (*batch, N).
+
+    Returns:
+        The standard deviation of each, (*batch).
+
+    >>> round(noise_std(np.random.default_rng(0).normal(100, 3, 2000)).item())
+    3
+    """
     y = checked_y(y, 5)
     size = torch.where(y.isfinite(), y, math.nan).diff(n=4).abs() / math.sqrt(70)
     unit = size.nanmean(-1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
     size = size / unit  # so that the squares stay in range
-    level = size.nanmedian(-1, keepdim=True).values / _NORMAL_QUARTILE
+    level = size.nanmedian(-1, keepdim=True).values / NORMAL_QUARTILE
     level = torch.where(level > 0, level, math.inf)  # sparse counts: nothing to clip
     for _ in range(3):
         level = torch.where(size <= 4 * level, size, math.nan).square().nanmean(-1, keepdim=True).sqrt()
@@ -32,6 +42,18 @@ def find_spikes(y: Any, threshold: float = 8.0) -> Tensor:
     A point must leave the running median by `threshold` times the noise, plus twice what that median
     itself varies nearby. A peak three points wide lifts the median, so it is never taken for a spike.
     The first and the last point are never marked.
+
+    Args:
+        y: Spectra, (*batch, N).
+        threshold: In standard deviations of the noise.
+
+    Returns:
+        True at each spike.
+
+    >>> y = np.random.default_rng(0).normal(100, 1, 50)
+    >>> y[20] = 200
+    >>> find_spikes(y).nonzero()[:, 0].tolist()
+    [20]
     """
     y, threshold = checked_y(y).detach(), positive_number("threshold", threshold)
     mask = torch.zeros(y.shape, dtype=torch.bool, device=y.device)
@@ -39,26 +61,57 @@ def find_spikes(y: Any, threshold: float = 8.0) -> Tensor:
     if points < 9 or y.is_meta:
         return mask
     values = without_gaps(y.reshape(-1, points))
-    # Smooth peaks all but vanish from fourth differences, so a few passes clear most spectra.
-    factor = min(0.65 * threshold, points / 8)
-    suspect = torch.cat([_is_rough(chunk, factor) for chunk in values.split(_ROWS_IN_CACHE)]).nonzero()[:, 0]
-    if len(suspect) == 0:
-        return mask
-    values = values[suspect]
-    padded = torch.cat([values[:, 2:4], values, values[:, -4:-2]], -1)
-    bend = (padded[:, :-4] + padded[:, 4:]).sub_(values, alpha=2).abs_()
-    rows, columns = (bend > factor * bend.mean(-1, keepdim=True)).nonzero().unbind(-1)
-    found = _stands_alone(values, rows, columns, threshold)
-    rows = suspect[rows]
-    mask.view(-1, points)[rows, columns] = found & y.reshape(-1, points)[rows, columns].isfinite()
+    suspect = rough_rows(values, threshold)
+    if len(suspect):
+        mask.view(-1, points)[suspect] = spikes_among(values[suspect], threshold)
+    return mask & y.isfinite()
+
+
+def rough_rows(y: Tensor, threshold: float) -> Tensor:
+    """The rows of `y` (B, N) that may hold a spike. Smooth peaks all but vanish from fourth differences."""
+    factor = _roughness(y, threshold)
+    return torch.cat([_is_rough(chunk, factor) for chunk in y.split(_ROWS_IN_CACHE)]).nonzero()[:, 0]
+
+
+def spikes_among(y: Tensor, threshold: float) -> Tensor:
+    """The mask of `find_spikes` for `y` (B, N) without gaps."""
+    padded = torch.cat([y[:, 2:4], y, y[:, -4:-2]], -1)
+    bend = (padded[:, :-4] + padded[:, 4:]).sub_(y, alpha=2).abs_()
+    mask = bend > _roughness(y, threshold) * bend.mean(-1, keepdim=True)
+    rows, columns = mask.nonzero().unbind(-1)
+    mask[rows, columns] = _stands_alone(y, rows, columns, threshold)
     return mask
 
 
+def least_noise(y: Tensor) -> Tensor:
+    """The smallest step of each row. Counts move in whole steps, however rare, and so do rounded numbers."""
+    jumps = y.diff().abs()
+    quantum = torch.where(jumps > 0, jumps, math.inf).amin(-1)
+    return torch.maximum(quantum, torch.finfo(y.dtype).eps * y.abs().nan_to_num(0.0, 0.0).amax(-1))
+
+
 def remove_spikes(y: Any, threshold: float = 8.0) -> Tensor:
-    """`y` with a straight line across each spike that `find_spikes` marks. Other points are unchanged."""
+    """Draws a straight line across each spike that `find_spikes` marks.
+
+    Args:
+        y: Spectra, (*batch, N).
+        threshold: In standard deviations of the noise.
+
+    Returns:
+        `y` without the spikes. Other points are unchanged.
+
+    >>> y = np.arange(50.0)
+    >>> y[20] = 200
+    >>> remove_spikes(y)[20].item()
+    20.0
+    """
     y = checked_y(y)
     spikes = find_spikes(y, threshold)
     return torch.where(spikes, bridge(y, y.isfinite() & ~spikes), y)
+
+
+def _roughness(y: Tensor, threshold: float) -> float:
+    return min(0.65 * threshold, y.shape[-1] / 8)
 
 
 def _is_rough(y: Tensor, factor: float) -> Tensor:
@@ -76,16 +129,15 @@ def _stands_alone(y: Tensor, rows: Tensor, columns: Tensor, threshold: float) ->
     if len(rows) == 0:
         return alone
     spectra = y[rows]
+    overall = spectra.diff(n=2).abs().median(-1).values / (NORMAL_QUARTILE * math.sqrt(6))
+    noise = torch.maximum(noise_around(y, rows, columns), overall)
+    return alone.masked_scatter(alone, excess[alone] > threshold * torch.maximum(noise, least_noise(spectra)))
 
-    # Counts move in whole steps, however rare they are, and rounding is no spike either.
-    jumps = spectra.diff().abs()
-    quantum = torch.where(jumps > 0, jumps, math.inf).amin(-1)
-    floor = torch.maximum(quantum, torch.finfo(y.dtype).eps * spectra.abs().amax(-1))
-    # Counting noise is larger on a peak than elsewhere, so take the larger of two estimates.
+
+def noise_around(y: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The noise near those points of `y` (B, N). Counting noise is larger on a peak than elsewhere."""
+    points = y.shape[-1]
     length = min(_NEIGHBOURHOOD, points)
     first = (columns - length // 2).clamp(0, points - length)
     around = y[rows[:, None], first[:, None] + torch.arange(length, device=y.device)]
-    local = around.diff(n=2).abs().kthvalue(max(2, length - 9)).values
-    overall = spectra.diff(n=2).abs().median(-1).values / _NORMAL_QUARTILE
-    noise = torch.maximum(local, overall) / math.sqrt(6)
-    return alone.masked_scatter(alone, excess[alone] > threshold * torch.maximum(noise, floor))
+    return around.diff(n=2).abs().kthvalue(max(2, length - 9)).values / math.sqrt(6)

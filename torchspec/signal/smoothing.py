@@ -20,20 +20,54 @@ from torchspec.signal._input import (
 
 
 def box_smooth(y: Any, window: int) -> Tensor:
-    """The moving average over an odd number of points. The ends are mirrored."""
+    """The moving average over an odd number of points. The ends are mirrored.
+
+    Args:
+        y: Spectra, (*batch, N).
+        window: An odd number of points.
+
+    Returns:
+        The smoothed spectra, shaped like `y`.
+
+    >>> box_smooth([0, 0, 3, 0, 0], 3).tolist()
+    [0.0, 1.0, 1.0, 1.0, 0.0]
+    """
     y = checked_y(y)
     return _weighted_average(y, np.ones(2 * _half_window(window, y) + 1))
 
 
 def triangle_smooth(y: Any, window: int) -> Tensor:
-    """The moving average with weights 1, 2, …, 2, 1. The ends are mirrored."""
+    """The moving average with weights 1, 2, …, 2, 1. The ends are mirrored.
+
+    Args:
+        y: Spectra, (*batch, N).
+        window: An odd number of points.
+
+    Returns:
+        The smoothed spectra, shaped like `y`.
+
+    >>> triangle_smooth([0, 0, 4, 0, 0], 3).tolist()
+    [0.0, 1.0, 2.0, 1.0, 0.0]
+    """
     y = checked_y(y)
     half = _half_window(window, y)
     return _weighted_average(y, half + 1.0 - np.abs(np.arange(-half, half + 1)))
 
 
 def exponential_smooth(y: Any, window: int, decay: float | None = None) -> Tensor:
-    """The moving average with weights exp(−distance / decay). `decay`, in points, defaults to window / 6."""
+    """The moving average with weights exp(−distance / decay). `decay`, in points, defaults to window / 6.
+
+    Args:
+        y: Spectra, (*batch, N).
+        window: An odd number of points.
+        decay: The distance over which a weight falls by e.
+
+    Returns:
+        The smoothed spectra, shaped like `y`.
+
+    >>> exponential_smooth([0, 0, 10, 0, 0], 3, decay=1).round().tolist()
+    [0.0, 2.0, 6.0, 2.0, 0.0]
+    """
     y = checked_y(y)
     half = _half_window(window, y)
     decay = window / 6 if decay is None else positive_number("decay", decay)
@@ -44,6 +78,19 @@ def savitzky_golay(y: Any, window: int, order: int = 2, derivative: int = 0, *, 
     """The value or a derivative of the polynomial fitted to the `window` points around each point.
 
     `step` is `x[1] - x[0]`, negative on a falling axis. The ends use the first and the last full window.
+
+    Args:
+        y: Spectra, (*batch, N).
+        window: An odd number of points.
+        order: The polynomial's degree.
+        derivative: Which derivative to take, or zero for the value.
+        step: The distance between points.
+
+    Returns:
+        The values or derivatives, shaped like `y`.
+
+    >>> savitzky_golay([1, 4, 9, 16, 25], 3, derivative=1).round().tolist()
+    [2.0, 4.0, 6.0, 8.0, 10.0]
     """
     y = checked_y(y)
     half = _half_window(window, y)
@@ -72,7 +119,18 @@ def savitzky_golay_weights(window: int, order: int, derivative: int = 0) -> np.n
 
 
 def fourier_smooth(y: Any, cutoff: float) -> Tensor:
-    """A low-pass filter that halves the amplitude at `cutoff`, a fraction of the Nyquist frequency."""
+    """A low-pass filter that halves the amplitude at `cutoff`, a fraction of the Nyquist frequency.
+
+    Args:
+        y: Spectra, (*batch, N).
+        cutoff: Above zero, and at most one.
+
+    Returns:
+        The smoothed spectra, shaped like `y`.
+
+    >>> round(fourier_smooth([4, 6] * 20, 0.2)[20].item(), 2)
+    5.0
+    """
     y = checked_y(y, 3)
     if positive_number("cutoff", cutoff) > 1:
         raise InputError(f"cutoff is a fraction of the Nyquist frequency, at most 1, not {cutoff!r}.")
@@ -91,6 +149,17 @@ def spline_smooth(x: Any, y: Any, penalty: float | None = None) -> Tensor:
     """The cubic spline f that minimises Σ(y − f)² + penalty · ∫f″² dx, on any grid.
 
     Without `penalty`, generalised cross-validation chooses one for each spectrum.
+
+    Args:
+        x: The axis, (N,).
+        y: Spectra, (*batch, N).
+        penalty: The price of bending.
+
+    Returns:
+        The smoothed spectra, shaped like `y`.
+
+    >>> spline_smooth([0, 1, 2, 3, 4], [1, 1, 6, 1, 1], penalty=1e6).round().tolist()
+    [2.0, 2.0, 2.0, 2.0, 2.0]
     """
     y = checked_y(y, 5)
     x, order = checked_x(x, y).sort()
