@@ -48,6 +48,7 @@ ONE = {
     ),
     "padding rows": csv("", [*X, 0, 0, 0], [*Y[0], 0, 0, 0]),
     "remarks": csv("BE,I,notes", X, Y[0], sparse(_0="start", _9="beam lost, 2 min", _30="ok")),
+    "remarks on two lines": csv("BE,I,notes", X, Y[0], sparse(_1='"beam\nlost"')),
     "empty remarks": csv("BE,I,notes", X, Y[0], sparse()),
     "side table": csv("BE,I,,Position", X, Y[0], sparse(), sparse(_0="284.8", _1="286.1", _2="288")),
     "unquoted thousands": csv("BE,I", X, [f"{value:,.0f}" for value in Y[0]]),
@@ -130,10 +131,11 @@ def test_brackets_are_a_minus(written):
     ("text", "flag", "option"),
     [
         (csv("", 1486.6 - X, X, Y[0]), "--x-column", {"x_column": 2}),
+        (csv("a,BE,b,BE", Y[1], X, Y[0], X + 246), "--y-columns", {"x_column": 2, "y_columns": 3}),
         (csv("41,1", X, Y[0]), "--skip-rows 1", {"skip_rows": 1}),
         (csv("", X, 1 + 0 * X, 500 + Y[0] // 20), "--y-columns", {"y_columns": 3}),
     ],
-    ids=["two axes", "a count above", "thousands or a column"],
+    ids=["two axes", "spectra before their axes", "a count above", "thousands or a column"],
 )
 def test_a_table_with_two_readings_names_the_flag(written, text, flag, option):
     with pytest.raises(ts.InputError, match=flag):

@@ -34,7 +34,7 @@ _TEXT = {
     "eis": r"\A\s*Region\tEnabled\t",
     "casa": r"\tCharacteristic Energy eV\t|^K\.E\.\t.*\tB\.E\.\t|^Name\tPosition\tFWHM\t",
     "itx": r"\A\s*IGOR[ \t]*$",
-    "emsa": r"(?i)\A\s*#FORMAT *: *EMSA",
+    "emsa": r"(?i)^ *#FORMAT *: *EMSA",
     "phi_text": r"(?i)^//(Multipak Exporter|Area Comment,)",
     "mdac": r"^#dimension,x,y",
 }

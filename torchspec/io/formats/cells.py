@@ -90,6 +90,8 @@ def _without_remark(line: str) -> str:
 
 def rows_of(text: str, options: Options) -> list[Row]:
     lines = text.split("\n")
+    if '"' in text:
+        _join_quoted(lines)
     first = options.skip_rows or 0
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0])  # Excel's hint
     delimiter = options.delimiter or (declared[1] if declared and declared[1] != '"' else None)
@@ -125,6 +127,16 @@ def rows_of(text: str, options: Options) -> list[Row]:
             rows.append(row)
     _check_last_line(lines, rows, delimiter)
     return rows
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Puts a cell with line breaks on one line. Blank lines keep the numbers of those below."""
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line.replace('""', "")):
+            following = range(index + 1, min(index + 10, len(lines)))
+            end = next((later for later in following if '"' in lines[later]), None)
+            if end and re.match(r'[^"]*"([,;\t]|$)', lines[end].replace('""', "")):
+                lines[index : end + 1] = [" ".join(lines[index : end + 1]), *[""] * (end - index)]
 
 
 def _sample(lines: Iterable[str]) -> list[str]:

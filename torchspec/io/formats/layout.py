@@ -192,6 +192,12 @@ def _as_columns(table: Table, values: np.ndarray, options: Options) -> Columns:
     labels = column_labels(above, present)
     if above and not above[-1].comment and above[-1].words and len(rows) > 2:
         _refuse_damaged_first_row(above[-1], values, used[:2])
+        # Under a header, a row of numbers whose first has a word beside it is no second header.
+        first, *others = above[-1].words
+        if len(above) > 1 and not others and above[-1].numbers == len(used) - 1 > 0:
+            headed = len(above[-2].words) == len(used) and axis_names.names_an_axis(text_of(above[-2]))
+            if headed and re.search(r"\d\d", above[-1].cells[first]):
+                raise not_a_number(above[-1])
     names = [c for c in rows[0].words if all(c in row.words for row in rows)]
     texts = [[row.cells[column] for row in rows] for column in names]
     return Columns(

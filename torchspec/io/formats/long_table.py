@@ -34,14 +34,20 @@ def parts_of(columns: Columns, options: Options) -> list[Part]:
         is_axis_like(values[:, c]) or (not columns.texts and sweeps_in(values[:, c]) > 1) for c in possible
     ):
         return []
+    if len(possible) == 1 and not (placed := np.isfinite(values[:, possible[0]])).all():
+        rows = np.flatnonzero(placed)
+        texts = [[text[row] for row in rows] for text in columns.texts]
+        return parts_of(
+            Columns(values[rows], columns.labels, [columns.lines[r] for r in rows], texts=texts), options
+        )
     codes = {c: _codes(values[:, c]) for c in used if np.isfinite(values[:, c]).all()}
     names = [_codes(np.array(text)) for text in columns.texts]
     for x in sorted(codes.keys() & set(possible), key=lambda c: -codes[c].max()):
         keys = [*names, *(code for c, code in codes.items() if c != x)]
         keys = [key for key in keys if 0 < key.max() < min(len(values) / _FEWEST_POINTS, _MOST_PARTS)]
         for key in _combined(keys[:_MOST_KEYS]):
-            if rows := _rows_by(key, values[:, x], codes[x]):
-                return _parts(columns, x, rows)
+            if parts := _rows_by(key, values[:, x], codes[x]):
+                return _parts(columns, x, parts)
     return []
 
 

@@ -16,7 +16,7 @@ from torchspec.io.source import Block, Source
 def read(source: Source) -> list[Block]:
     text = source.text()
     fields = dict(reversed(re.findall(r"(?m)^#(\w+),(.*)", text)))  # the first are those of the spectra
-    names = [name.strip() for name in fields.get("legend", "").split(",")]
+    names = [name.strip() for name in fields.get("legend", "").rstrip(", ").split(",")]
     options = replace(source.options, delimiter=",", decimal=".")
     rows = rows_of(text, options)
     # A profile's intensities against sputter time follow the spectra, after a comment.

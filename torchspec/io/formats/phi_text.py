@@ -7,7 +7,7 @@ import numpy as np
 from torchspec.axis_names import axis_named
 from torchspec.io import limits
 from torchspec.io.formats import phi
-from torchspec.io.lines import Lines, to_float
+from torchspec.io.lines import Lines, is_shortened, to_float
 from torchspec.io.source import Block, Source, shown
 
 
@@ -58,6 +58,9 @@ def _table(lines: Lines) -> np.ndarray:
             raise lines.error(f"{shown(line)} is not a row of numbers.") from None
         if len(rows[-1]) != max(len(rows[0]), 2):
             raise lines.error(f"{len(rows[-1])} values, where there should be {max(len(rows[0]), 2)}.")
-    if not lines.left:
-        raise lines.error("the file is cut off: its last line has no line end.")
+    *earlier, last = (
+        row.strip().rpartition(",")[2] for row in lines.lines[lines.taken - count : lines.taken]
+    )
+    if not lines.left and is_shortened(last, earlier):
+        raise lines.error(f"the file is cut off: its last value, {shown(last)}, has lost digits.")
     return np.array(rows)

@@ -197,12 +197,29 @@ def measured(columns: Columns, x_columns: list[int], notes: list[str]) -> dict[i
         if chosen := _by_their_values(columns, chosen, stacked=stacked):
             kept[x_column] = chosen
     skipped = sorted(set(others).difference(*kept.values()))
+    axes = [column for column in kept if column is not None]
+    if len(x_columns) > 1 and axes and min(kept[axes[0]]) < x_columns[0] and x_columns[-1] > others[-1]:
+        first, last = (columns.values[:, column] for column in (x_columns[0], x_columns[-1]))
+        if others[-1] > x_columns[0] and not np.array_equal(first, last, equal_nan=True):
+            raise InputError(
+                f"line {columns.lines[0]}: a spectrum stands before the first axis, so it is not clear which "
+                f"axis each has. Read them one by one, with {spelled('x_column')} and {spelled('y_columns')}."
+            )
+    if all(_SETTING.fullmatch(columns.labels[c]) or _is_row_number(columns, c, x_columns) for c in others):
+        raise InputError(
+            f"line {columns.lines[0]}: beside its axis the table has only settings or row numbers. If one of "
+            f"them is a spectrum, name it with {spelled('y_columns')}."
+        )
     if kept and skipped:
         notes.append(
             f"Skipped as not measured spectra: {columns.word} {', '.join(map(columns.named, skipped[:10]))}. "
             f"{spelled('y_columns')} chooses."
         )
     return kept or groups
+
+
+def _is_row_number(columns: Columns, column: int, x_columns: list[int]) -> bool:
+    return bool(x_columns) and column < x_columns[0] and is_index(columns.values[:, column])
 
 
 def _by_their_labels(columns: Columns, group: list[int], *, stacked: bool, first: bool) -> list[int]:
@@ -255,7 +272,7 @@ def _fitted_curves(columns: Columns, group: list[int]) -> list[int]:
 
     def is_curve(values: np.ndarray) -> bool:
         own = np.nanmax(values) - np.nanmin(values)
-        sparse_counts = (np.nan_to_num(values) % 1 == 0).all() and own < 0.2 * span
+        sparse_counts = (np.nan_to_num(values) % 1 == 0).all() and own < max(0.2 * span, 50)
         # A background or a weak component has little range, but then next to no noise.
         calm = roughness(values) < 0.03 * noise * min(own / span + 1e-4, 1)
         calm = calm and turns_in(values) < 0.25 * turns_in(data)
