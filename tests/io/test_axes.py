@@ -134,8 +134,10 @@ def test_nexus_counts_replace_a_rate_only_if_they_are_counts(tmp_path):
 
 
 @pytest.mark.parametrize(("start", "step"), [(PHOTON - X[0], 0.3), (X[0], -0.3)])
-def test_a_note_that_says_binding_is_held_against_the_values(written, start, step):
-    note = rf"Energy Scale=Binding\rExcitation Energy={PHOTON}\rLow Energy=1194.6\rHigh Energy=1206.6"
+@pytest.mark.parametrize("limits", [("Kinetic", 1194.6, 1206.6), ("Binding", 292, 280)])
+def test_a_note_that_says_binding_is_held_against_the_values(written, start, step, limits):
+    note = rf"Energy Scale=Binding\rExcitation Energy={PHOTON}"
+    note += r"\rEnergy Unit={}\rLow Energy={}\rHigh Energy={}".format(*limits)
     lines = ["IGOR", "WAVES c", "BEGIN", *map(str, Y[0]), "END", f'X SetScale/P x {start},{step},"eV",c']
     (spectra,) = ts.read(written("\n".join([*lines, f'X Note c, "{note}"\n'])))
     np.testing.assert_allclose(spectra.x, X)

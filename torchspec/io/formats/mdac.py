@@ -10,6 +10,7 @@ from torchspec.errors import InputError
 from torchspec.io.formats import phi
 from torchspec.io.formats.cells import rows_of
 from torchspec.io.formats.layout import blocks_of
+from torchspec.io.formats.sequences import is_axis_like
 from torchspec.io.source import Block, Source
 
 
@@ -22,7 +23,7 @@ def read(source: Source) -> list[Block]:
     # A profile's intensities against sputter time follow the spectra, after a comment.
     first = next((index for index, row in enumerate(rows) if not row.comment), 0)
     end = next((i for i in range(first, len(rows)) if rows[i].comment), len(rows))
-    if fields.get("dimension", "").startswith("x,y,z"):
+    if "z" in fields or fields.get("dimension", "").startswith("x,y,z"):
         if end == len(rows):
             raise InputError(f"line {rows[-1].line}: the file is cut off or damaged: its profile is missing.")
         # Each region's table begins with its times, above an empty corner.
@@ -30,8 +31,10 @@ def read(source: Source) -> list[Block]:
         options = replace(options, spectra_in="columns")
         tables = [rows[start:stop] for start, stop in zip(starts, [*starts[1:], end], strict=False)]
         blocks = [block for table in tables for block in blocks_of(table, options)]
-        if len(blocks) != len(names):
-            raise InputError(f"line {rows[end - 1].line}: {len(blocks)} tables, for {len(names)} regions.")
+        if len(blocks) != len(names) or not all(is_axis_like(np.asarray(block.x, float)) for block in blocks):
+            raise InputError(
+                f"line {rows[end - 1].line}: the tables are not the {len(names)} regions named above."
+            )
     else:
         blocks = blocks_of(rows[first:], options)
     for index, block in enumerate(blocks):

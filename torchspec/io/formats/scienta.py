@@ -66,13 +66,19 @@ def described(block: Block, fields: dict[str, str]) -> Block:
 
 
 def check_scale(block: Block, fields: dict[str, str]) -> None:
-    """`Energy Scale` is what the operator saw. The limits beside it are kinetic, and SES sweeps upward."""
+    """`Energy Scale` is what the operator saw. The limits, in `Energy Unit`, show what is stored."""
     low, high = (number_or_none(fields.get(f"{end} Energy")) for end in ("Low", "High"))
-    if block.x is None or not low or not high or fields.get("Energy Unit", "Kinetic") != "Kinetic":
+    if block.x is None or block.axis != "binding" or low is None or high is None:
         return
-    first, last = block.x[0], block.x[-1]
-    swept = 0 < low < high and first < last and abs(first + last - low - high) < 0.1 * (high - low)
-    if block.axis == "binding" and swept:
+    first, last, unit = block.x[0], block.x[-1], fields.get("Energy Unit")
+    slack = 0.1 * abs(high - low)
+    as_stored = abs(first + last - low - high) < slack
+    converted = abs(2 * (block.photon_energy or np.nan) - first - last - low - high) < slack
+    if unit == "Binding":
+        kinetic = converted and not as_stored
+    else:  # SES sweeps upward, which decides where the limits have no unit or fit either way
+        kinetic = as_stored and 0 < low < high and (first < last or (unit == "Kinetic" and not converted))
+    if kinetic:
         block.axis = "kinetic"
         block.notes.append("The file says binding energy, but its values are the kinetic energies it swept.")
 
