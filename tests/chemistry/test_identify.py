@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import ndimage
 
 import torchspec as ts
-from experiments import surveys
+from experiments import composition, surveys
 from experiments.survey_bank import simulate
 
 MONO = "Al Kα, monochromated"
@@ -57,7 +58,7 @@ def test_each_survey_of_a_batch_has_its_own_elements_and_charging():
 
 
 def test_a_line_of_no_element_is_listed_and_drawn():
-    found = identify(sketch(CARBON, OXYGEN, (600, 20_000)))
+    found = identify(sketch(CARBON, OXYGEN, (600, 8_000)))
     assert found.elements == ["C", "O"] and found.unexplained == [600]
     assert found.to_frame("unexplained").position.tolist() == [600]
     figure = found.plot()
@@ -65,6 +66,18 @@ def test_a_line_of_no_element_is_listed_and_drawn():
     pyplot.close(figure)
 
 
+def test_a_survey_on_a_wrong_axis_warns():
+    with pytest.warns(UserWarning, match="elements may be wrong"):
+        identify(sketch((345, 40_000), (592, 40_000)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smoothed_noise_and_stray_counts_are_no_elements(seed):
+    assert identify(ndimage.gaussian_filter1d(sketch(CARBON, OXYGEN, seed=seed), 1.5)).elements == ["C", "O"]
+    assert identify(np.random.default_rng(seed).poisson(0.05, len(X))).elements == []
+
+
+@pytest.mark.filterwarnings("ignore:Strong lines")
 def test_half_a_pattern_is_no_element():
     assert identify(sketch(CARBON, (368.2, 30_000))).elements == ["C"]
     assert (
@@ -82,7 +95,8 @@ def test_the_answer_does_not_depend_on_the_axis_the_unit_or_a_gap():
 
 @pytest.mark.parametrize(("source", "anode"), [("Al Kα", "Al"), ("Mg Kα", "Mg")])
 def test_an_unknown_anode_is_told_by_the_auger_lines(source, anode):
-    found = ts.identify(replace(simulate("silica", source, 3).spectra, metadata={}))
+    with pytest.warns(UserWarning, match=f"{anode} Kα"):
+        found = ts.identify(replace(simulate("silica", source, 3).spectra, metadata={}))
     assert f"{anode} Kα" in found.notes[0] and "assumed" in found.notes[0]
 
 
@@ -109,5 +123,6 @@ def test_measured_surveys(data):
     assert {"Ta", "O"} <= set(found.elements) <= {"Ta", "O", "C", "Ar"}  # Ta 4p3/2 lies on N 1s
 
 
-def test_the_experiment_runs():
+def test_the_experiments_run():
+    assert composition.main(["--quick"])["PET"][1] < 0.1
     assert surveys.main(["--quick"]) == {"Mg Kα": (1, 0)}

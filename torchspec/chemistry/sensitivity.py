@@ -13,6 +13,12 @@ AL_K_ALPHA, MG_K_ALPHA = 1486.6, 1253.6
 # The escape depth grows about as this power of the kinetic energy, from 100 eV to a few keV.
 ESCAPE_EXPONENT = 0.7
 LOWEST_KINETIC, HIGHEST_KINETIC = 30.0, 12000.0
+# A cross-section includes shake satellites, which a fit takes for background. A 1s level loses more to them
+# than an outer one: J. Vac. Sci. Technol. A 39, 063206 finds so for MgO. The number is model-estimated, from
+# how empirical factors differ from Scofield's.
+_SHARE_OVER_1S = 1.15
+# The asymmetry parameters under a laboratory anode, and what elastic scattering leaves; model-estimated.
+_BETAS, _ELASTIC_DAMPING = {"s": 2.0, "2p": 1.45, "p": 1.55, "3d": 1.15, "d": 1.25, "f": 1.03}, 0.85
 # Relative standard deviations of a factor, model-estimated: from the cross-section, the angle of emission,
 # and what leaves the main line. Near its threshold a cross-section is not that of a free atom.
 _DOUBT, _DOUBT_WITH_SATELLITES, _DOUBT_WHEN_SLOW = 0.1, 0.2, 0.2
@@ -71,20 +77,34 @@ def relative_escape_depth(kinetic_energy: float) -> float:
     return (kinetic_energy / (AL_K_ALPHA - LEVELS["C 1s"].energy)) ** ESCAPE_EXPONENT
 
 
+def main_line_share(level: Level) -> float:
+    """The share of a level's electrons that stay in its main lines, over that of a 1s level."""
+    return 1.0 if level.orbital == "1s" or level.satellites else _SHARE_OVER_1S
+
+
+def anisotropy(level: Level, angle: np.ndarray) -> np.ndarray:
+    """The emission at `angle` degrees from unpolarised light, over its mean; 1 where the angle is NaN."""
+    beta = _ELASTIC_DAMPING * _BETAS.get(level.orbital, _BETAS[level.orbital[1]])
+    if level.orbital == "2p":
+        beta *= min(0.55 + level.energy / 650, 1)
+    return np.nan_to_num(1 + beta / 2 * (1.5 * np.sin(np.radians(angle)) ** 2 - 1), nan=1.0)
+
+
 def sensitivity_factor(level: Level, photon_energy: float) -> float:
-    """The area that an atom gives in a whole level, for an analyser of constant transmission.
+    """The area that an atom gives in a level, at the magic angle and for a constant transmission.
 
     Args:
         level: An entry of `LEVELS`.
         photon_energy: In eV.
 
     Returns:
-        The cross-section times the escape depth, scaled so that C 1s under Al Kα has 1.
+        The cross-section times the escape depth and the main lines' share. C 1s under Al Kα has 1.
 
     >>> round(sensitivity_factor(LEVELS["O 1s"], 1486.6), 1)
     2.5
     """
-    return relative_cross_section(level, photon_energy) * relative_escape_depth(photon_energy - level.energy)
+    depth = relative_escape_depth(photon_energy - level.energy)
+    return relative_cross_section(level, photon_energy) * depth * main_line_share(level)
 
 
 @cache

@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 
 
+class CompositionWarning(UserWarning):
+    """Something that atomic percent depends on is not known, or could not be corrected."""
+
+
 def shares(amount: Any, covariance: Any) -> tuple[Tensor, Tensor]:
     """Each of `amount` (..., R) over their sum, and its standard deviation from `covariance` (..., R, R)."""
     amount, covariance = torch.as_tensor(amount), torch.as_tensor(covariance)

@@ -59,5 +59,5 @@ def draw_survey(
         axes.plot([position, place], [top + 0.2 * rise, clear + 0.8 * rise], color=colour, linewidth=0.5)
         axes.text(place, clear + rise, text, color=colour, fontsize=8, rotation=90, ha="center", va="bottom")
     axes.set_xlim(x.max() + room, x.min() - room)
-    axes.set_ylim(y.min() - rise, y.max() + 5 * rise)
+    axes.set_ylim(y.min() - rise, y.max() + 7 * rise)
     return figure

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchspec.chemistry.levels import Level
-from torchspec.chemistry.shares import shares
+from torchspec.chemistry.shares import CompositionWarning, shares
 from torchspec.errors import InputError, check_choice, check_number
 from torchspec.results.areas import Estimate, chosen_peaks, in_batch_shape
 from torchspec.results.counting import counting_times
@@ -28,10 +28,6 @@ if TYPE_CHECKING:
 _LARGEST = sys.float_info.max
 _ERRORS = {"noise": "area_covariance", "total": "area_covariance_total"}
 Regions = list[tuple[str, FitResult]]
-
-
-class CompositionWarning(UserWarning):
-    """Something that atomic percent depends on is not known, or could not be corrected."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +67,10 @@ class Composition(dict[str, Estimate]):
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each region of each spectrum, with both kinds of error and the parts of its factor.
 
-        The amount is `area / (factor * seconds)`. A computed `factor` is the product of `cross_section` and
-        `escape_depth`, each relative to C 1s under Al Kα, `transmission`, relative to the first region's,
-        and `share_of_level`, which is less than 1 where the window holds one line of a doublet.
+        The amount is `area / (factor * seconds)`. A computed `factor` is the product of `cross_section`,
+        `escape_depth` and `main_lines`, each relative to C 1s under Al Kα; `transmission`, relative to the
+        first region's; `anisotropy`; and `share_of_level`, which is below 1 where the window holds one line
+        of a doublet.
         """
         import pandas
 
@@ -105,6 +102,7 @@ def atomic_percent(
     per_second: bool = True,
     errors: str = "noise",
     photon_energy: PhotonEnergy = None,
+    source_angle: float | None = None,
 ) -> Composition:
     """Each region's share of the sample's atoms, in percent.
 
@@ -118,6 +116,8 @@ def atomic_percent(
         per_second: Divide counts by the dwell time and the number of scans that the file gave.
         errors: "noise", or "total", which adds the doubt in shape, background and computed factors.
         photon_energy: In eV, for all regions or by name. By default the file's, or else Al Kα.
+        source_angle: Between an anode's light and the analyser, in degrees. By default the metadata's
+            `source_angle`, or else the magic angle.
 
     Returns:
         A dict from each counted region's name to its `value` and `std`, shaped like the batch. Its
@@ -144,7 +144,7 @@ def atomic_percent(
         *(photon_energy if isinstance(photon_energy, Mapping) else ()),
     ):
         only_region(regions, name)
-    amounts = region_amounts(regions, sensitivity, peaks or {}, per_second, photon_energy)
+    amounts = region_amounts(regions, sensitivity, peaks or {}, per_second, photon_energy, source_angle)
     if amounts.warnings:
         warnings.warn(" ".join(amounts.warnings), CompositionWarning, stacklevel=2)
     first = next(result for _, result in regions if len(result) == len(amounts.value))
@@ -157,6 +157,7 @@ def region_amounts(
     peaks: Mapping[str, Any],
     per_second: bool,
     photon_energy: PhotonEnergy,
+    source_angle: float | None = None,
 ) -> Amounts:
     alarms: list[str] = []
     notes: list[str] = []
@@ -183,16 +184,12 @@ def region_amounts(
             for (_, result), level, mask in zip(regions, known, counted, strict=True)
         ]
         whole, variances, judged = _sums(regions, weights)
-        found = computed_factors(regions, known, photon_energy)
+        found = computed_factors(regions, known, photon_energy, source_angle)
         alarms, notes, doubt = alarms + found.warnings, notes + found.notes, found.doubt
-        divisor = found.cross_section * found.escape_depth * found.transmission
+        divisor = np.prod(list(found.parts.values()), axis=0)
         share = (seen / whole).nan_to_num(1.0).detach().cpu().numpy()
-        parts = ("photon_energy", "cross_section", "escape_depth", "transmission")
-        columns = {
-            "factor": divisor * share,
-            **{part: getattr(found, part) for part in parts},
-            "share_of_level": share,
-        }
+        columns = {"factor": divisor * share, **found.parts, "share_of_level": share}
+        columns["photon_energy"] = found.photon_energy
     else:
         whole, variances, judged = _sums(regions, [mask.double() for mask in counted])
         divisor = np.broadcast_to([_given_factor(name, sensitivity) for name in names], area.shape)

@@ -9,7 +9,9 @@ from torchspec.chemistry.acquisition import setting, transmission
 from torchspec.chemistry.levels import Level
 from torchspec.chemistry.sensitivity import (
     AL_K_ALPHA,
+    anisotropy,
     factor_doubt,
+    main_line_share,
     relative_cross_section,
     relative_escape_depth,
 )
@@ -21,19 +23,15 @@ _DOUBT_OF_FLUX = 0.5  # of its logarithm, at each photon energy of a beamline
 
 
 class Factors(NamedTuple):
-    """The arrays are (B, R). A factor is the product of the last three."""
-
-    photon_energy: np.ndarray
-    cross_section: np.ndarray
-    escape_depth: np.ndarray
-    transmission: np.ndarray
+    photon_energy: np.ndarray  # (B, R)
+    parts: dict[str, np.ndarray]  # (B, R) each; a factor is their product
     doubt: np.ndarray  # (B, R, R): the covariance of the factors' logarithms
     warnings: list[str]
     notes: list[str]
 
 
 def computed_factors(
-    regions: list[tuple[str, FitResult]], levels: list[Level], given: PhotonEnergy
+    regions: list[tuple[str, FitResult]], levels: list[Level], given: PhotonEnergy, source_angle: float | None
 ) -> Factors:
     warnings: list[str] = []
     photon = np.stack(
@@ -56,7 +54,14 @@ def computed_factors(
     passed = np.stack([_transmission(result) for _, result in regions], -1)
     known = not np.isnan(passed).any()
     doubt = factor_doubt(levels, photon, known)
-    notes = ["The sample is taken as uniform, and the angle between light and analyser as the magic angle."]
+    angles = [setting(r.coords, r.metadata, "source_angle", len(r)) for _, r in regions]
+    if source_angle is not None:
+        angles = [np.full(len(photon), check_number("source_angle", source_angle, 0, 180))] * len(regions)
+    emission = np.stack([anisotropy(level, angle) for level, angle in zip(levels, angles, strict=True)], -1)
+    notes = ["The sample is taken as uniform in depth."]
+    if np.isnan(angles).any():
+        emission = np.ones_like(emission)
+        notes.append("The angle between light and analyser is not known, and is taken as the magic angle.")
     if known:
         passed = passed / passed[:, :1]
     else:
@@ -74,7 +79,14 @@ def computed_factors(
         warnings.append(
             f"The photon energies differ ({_listed(photon)} eV), and their flux is not corrected."
         )
-    return Factors(photon, cross_section, depth, passed, doubt, list(dict.fromkeys(warnings)), notes)
+    parts = {
+        "cross_section": cross_section,
+        "escape_depth": depth,
+        "transmission": passed,
+        "anisotropy": emission,
+        "main_lines": np.broadcast_to([main_line_share(level) for level in levels], photon.shape),
+    }
+    return Factors(photon, parts, doubt, list(dict.fromkeys(warnings)), notes)
 
 
 def _photon_energy(

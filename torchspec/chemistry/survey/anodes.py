@@ -1,5 +1,7 @@
 """The X-ray satellites of an anode without a monochromator."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -26,6 +28,7 @@ def without_satellites(x: np.ndarray, y: np.ndarray, photon_energy: float) -> tu
     for _ in range(3):
         stripped = y - sum(share * np.interp(x + gap, x, stripped) for gap, share in satellites)
     other = make_scan(x, stripped)
+    other = replace(other, variance=scan.variance * (scan.scale / other.scale) ** 2)
     return (other, satellites) if _structure(other, scan) < _structure(scan, scan) else (scan, ())
 
 

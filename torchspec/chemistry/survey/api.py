@@ -1,14 +1,22 @@
 """`identify`: from a survey to its elements."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from torchspec.chemistry.acquisition import setting, transmission
-from torchspec.chemistry.sensitivity import AL_K_ALPHA, MG_K_ALPHA, factor_doubt, sensitivity_factor
-from torchspec.chemistry.shares import shares
+from torchspec.chemistry.sensitivity import (
+    AL_K_ALPHA,
+    MG_K_ALPHA,
+    anisotropy,
+    factor_doubt,
+    sensitivity_factor,
+)
+from torchspec.chemistry.shares import CompositionWarning, shares
 from torchspec.chemistry.survey.anodes import without_satellites
 from torchspec.chemistry.survey.areas import level_area
 from torchspec.chemistry.survey.patterns import patterns
@@ -25,6 +33,11 @@ _LEAST_KINETIC = 50.0  # eV; below it, secondary electrons swamp the lines
 _ROUGHNESS = 0.1  # of an area that a survey's resolution gives
 _FAR_APART = 16.0  # eV: the split from which partners get a label each
 _SEEN = 1.0  # the log-odds from which a feature counts as seen
+_ASSUMED = "No photon energy is known"
+_UNEXPLAINED = (
+    "Strong lines are unexplained, so the elements may be wrong: "
+    "check the axis, the photon energy, and charging beyond 10 eV."
+)
 
 
 def identify(survey: Any, photon_energy: float | None = None) -> Identification:
@@ -34,7 +47,7 @@ def identify(survey: Any, photon_energy: float | None = None) -> Identification:
         survey: A `Spectra` or an xarray `DataArray`, on a binding or kinetic axis in eV. It may be a batch,
             and each spectrum may be charged by up to 10 eV.
         photon_energy: In eV; by default the file's. If neither gives one, Al Kα is assumed on a binding
-            axis, or Mg Kα where that explains more, and `notes` says so.
+            axis, or Mg Kα where that explains more, with a warning.
 
     Returns:
         The `elements`, with their evidence and rough atomic percent in `to_frame()`, the `unexplained`
@@ -53,8 +66,13 @@ def identify(survey: Any, photon_energy: float | None = None) -> Identification:
         energies = np.full(len(spectra), check_number("photon_energy", photon_energy, 100, 12000))
     if spectra.axis == "kinetic" and np.isnan(energies).any():
         raise InputError("A survey on a kinetic axis needs its photon energy. Give photon_energy, in eV.")
-    findings = [_findings(spectra, row, energy) for row, energy in enumerate(energies.tolist())]
-    return Identification(spectra, tuple(findings))
+    # On such small matrices, NumPy's and SciPy's threads get in each other's way and cost a factor of ten.
+    with threadpool_limits(1, "blas"):
+        findings = [_findings(spectra, row, energy) for row, energy in enumerate(energies.tolist())]
+    found = Identification(spectra, tuple(findings))
+    if alarms := [note for note in found.notes if note == _UNEXPLAINED or note.startswith(_ASSUMED)]:
+        warnings.warn(" ".join(alarms), CompositionWarning, stacklevel=2)
+    return found
 
 
 def _checked(survey: Any) -> Spectra:
@@ -89,14 +107,14 @@ def _findings(spectra: Spectra, row: int, photon_energy: float) -> Findings:
         other = _at_energy(spectra, row, MG_K_ALPHA)
         if sum(e.evidence for e in other.elements) > sum(e.evidence for e in best.elements) + 3:
             name, best = "Mg", other
-    note = f"No photon energy was given, so {name} Kα ({best.photon_energy} eV) is assumed."
+    note = f"{_ASSUMED}, so {name} Kα ({best.photon_energy} eV) is assumed."
     return replace(best, notes=(note, *best.notes))
 
 
 def _at_energy(spectra: Spectra, row: int, photon_energy: float) -> Findings:
     x, y = spectra.x.numpy(), spectra.y[row].detach().cpu().double().numpy()
     binding = photon_energy - x if spectra.axis == "kinetic" else x
-    if binding.max() > photon_energy + 10 or binding.max() < 0:
+    if binding.max() > photon_energy + 10 or binding.max() < _NARROWEST / 2:
         raise InputError(
             f"With a photon energy of {photon_energy:g} eV, this survey has binding energies from "
             f"{binding.min():g} to {binding.max():g} eV, which cannot be. Check photon_energy and the axis."
@@ -116,23 +134,28 @@ def _at_energy(spectra: Spectra, row: int, photon_energy: float) -> Findings:
     if passed is None:
         notes.append("The analyser's transmission is not known, and is taken as constant.")
     if any(line.height > 0.3 for line in strangers):
-        notes.append(
-            "Strong lines are unexplained: check the axis, the photon energy, and charging beyond 10 eV."
-        )
+        notes.append(_UNEXPLAINED)
+    present = {candidate.element for candidate in selection.found}
+    for element, rival in selection.rivals.items():
+        if element in present and rival not in present:
+            notes.append(f"The lines of {element} could also be those of {rival}.")
     lines = sorted([*_seen_lines(selection), *strangers], key=lambda line: line.position)
-    elements = _elements(selection, photon_energy, passed)
+    angle = setting(spectra.coords, spectra.metadata, "source_angle", len(spectra))[row]
+    elements = _elements(selection, photon_energy, angle, passed)
     return Findings(elements, tuple(lines), photon_energy, selection.charging, tuple(notes))
 
 
 def _elements(
-    selection: Selection, photon_energy: float, passed: np.ndarray | None
+    selection: Selection, photon_energy: float, angle: np.ndarray, passed: np.ndarray | None
 ) -> tuple[FoundElement, ...]:
     scan, found = selection.probe.scan, selection.found
     if not found:
         return ()
     levels = [candidate.level for candidate in found]
     area, std = scan.scale * np.array([level_area(scan, candidate, selection) for candidate in found]).T
-    factor = np.array([sensitivity_factor(level, photon_energy) for level in levels])
+    factor = np.array(
+        [sensitivity_factor(level, photon_energy) * anisotropy(level, angle) for level in levels]
+    )
     factor *= 1 if passed is None else passed / passed.max()
     doubt = factor_doubt(levels, np.full(len(found), photon_energy), passed is not None)
     amount = area / factor

@@ -19,7 +19,7 @@ from torchspec.chemistry.survey.templates import BROADENING_ODDS, Match, Templat
 CHARGES = np.arange(-10.0, 12.1, 0.5)  # eV
 # Conductors sit near zero. Insulators charge up, or down under a flood gun.
 CHARGE_ODDS = np.exp(-0.5 * CHARGES**2) + 0.2 * np.exp(-0.5 * (CHARGES / 5) ** 2)
-LEAST_EVIDENCE = 2.0  # log-odds
+LEAST_EVIDENCE = 3.0  # log-odds: twenty to one
 _AMOUNTS = 2.0 * 1.7 ** -np.arange(15.0)  # the best level's area, over that of the survey's largest line
 # The odds that the best level shows a second state, and the amounts which that may have.
 _SECOND_STATE, _NO_LARGER = 0.5, np.triu(np.tri(len(_AMOUNTS)), -4) / 5

@@ -18,7 +18,8 @@ from torchspec.chemistry.tables import read_table
 _ODDS = {
     3.0: "C O",
     0.3: "N Si",
-    0.08: "F Na Al P S Cl Ar Ca Ti Fe Cu Zn",
+    0.15: "F Na S Cl Ca",
+    0.08: "Al P Ar Ti Fe Cu Zn",
     0.005: "Be Sc Rb Rh Pr Nd Sm Eu Gd Tb Dy Er Yb Re Os Hg Tl U",
     0.001: "Ne Kr Xe Ho Tm Lu Th",
     0.0: "Tc Pm Po At Rn Fr Ra Ac Pa",
@@ -28,7 +29,7 @@ _USUAL_ODDS = 0.025
 PLASMONS = {"Be": 19.0, "Na": 5.8, "Mg": 10.6, "Al": 15.3, "Si": 17.2, "Ga": 14.0, "Ge": 16.2, "In": 11.7}
 # The escape depth rises with the kinetic energy, and a usual analyser's transmission falls nearly as fast.
 _RESPONSE_EXPONENT = 0.3
-_WEAKEST = 0.015  # of the element's strongest feature
+_WEAKEST = 0.005  # of the element's best level
 
 
 @dataclass(frozen=True)

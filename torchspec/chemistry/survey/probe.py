@@ -55,7 +55,7 @@ class Response:
 
         A line that is plainly there says no more for being stronger, and its exact shape is not known.
         """
-        nearby = ndimage.maximum_filter(self.gain, (5, 5))
+        nearby = ndimage.maximum_filter(self.gain, (9, 5))
         trust = (1 + (nearby / _MOST_GAIN) ** 2) ** -0.25
         padded = np.pad(trust, ((0, 0), (0, LONGEST_LAG + 1)), constant_values=1)
         later = np.lib.stride_tricks.sliding_window_view(padded, LONGEST_LAG + 2, axis=1)
@@ -71,7 +71,8 @@ class Probe:
         points = scan.step * np.arange(_TILE)
         apart = points[:, None] - points
         places = apart[:, _MARGIN : _TILE - _MARGIN]
-        self._lines = np.concatenate([gaussian(places, width) for width in self.widths], 1).astype(np.float32)
+        self._lines = np.concatenate([gaussian(places, width) for width in self.widths], 1)
+        self._lines = np.asfortranarray(self._lines, np.float32)
         self._sharp, self._broad, slow = (
             gaussian(apart, width * 2**0.5) / gaussian(np.zeros(1), width * 2**0.5)
             for width in (0.7 * scan.resolution, _LOSS_FWHM, _BACKGROUND_FWHM)
@@ -105,8 +106,8 @@ class Probe:
             covariance += np.outer(sharp[rows], sharp[rows]) * self._sharp[own, own]
             covariance += np.outer(broad[rows], broad[rows]) * self._broad[own, own]
             factor = linalg.cholesky(covariance, lower=True, check_finite=False)
-            whiten = linalg.lapack.dtrtri(factor, lower=True)[0]
-            lines = self._lines[own].T @ whiten.T.astype(np.float32)
+            whiten = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            lines = linalg.blas.strmm(1.0, whiten.astype(np.float32), self._lines[own], lower=True).T
             lines = lines.reshape(count, _CORE + LONGEST_LAG, -1)
             into = slice(PAD + start, PAD + start + _CORE)
             score[:, into] = lines[:, :_CORE] @ (whiten @ residual[rows]).astype(np.float32)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 FWHM_IN_SIGMAS = 2.3548
 VALENCE_BAND = 22.0  # eV: below this, lines belong to the compound more than to an element
 _FINEST_STEP = 0.75  # eV; finer data are binned, since elements lie further apart
 _WIDEST_LINE = 35.0  # eV
+_SMOOTHING = 0.6  # steps
 _MEDIAN_OF_CHI2 = 0.455
 
 
@@ -40,13 +41,14 @@ def gaussian(offset: np.ndarray, fwhm: np.ndarray | float) -> np.ndarray:
 def make_scan(x: np.ndarray, y: np.ndarray) -> Scan:
     """From finite points in any order."""
     scale = float(np.ptp(y))
+    quantum = np.diff(np.unique(y)).min() / scale  # where most points are zero, one count is still noise
     x, y, measured = _on_even_grid(x, y / scale)
     step = x[1] - x[0]
-    variance = _noise_variance(y, measured)
-    smooth = ndimage.gaussian_filter1d(y, 0.6, mode="nearest")
+    variance = np.maximum(_noise_variance(y, measured), quantum**2)
+    smooth = ndimage.gaussian_filter1d(y, _SMOOTHING, mode="nearest")
     floor = ndimage.grey_opening(smooth, size=int(_WIDEST_LINE / step) | 1, mode="nearest")
     above = np.maximum(smooth - floor - 2 * np.sqrt(variance), 0)
-    resolution = _resolution(y, variance, step)
+    resolution = _resolution(smooth - floor, variance, step)
     humps = ndimage.grey_opening(above, size=int(3 * resolution / step) | 1)
     humps = ndimage.gaussian_filter1d(humps, 2 / step)
     slope = ndimage.gaussian_filter1d(floor, 2 / step, order=1, mode="nearest") / step
@@ -68,22 +70,30 @@ def _noise_variance(y: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """In proportion to the intensity, as for counts, or what the neighbourhood shows if that is more."""
     level = ndimage.uniform_filter1d(np.abs(y), 3, mode="nearest")
     level = np.maximum(level, 0.02 * level.mean())
-    estimates = []
-    # Detectors with several channels correlate neighbours, whose differences then hide part of the noise.
-    for lag in (1, 2):
-        taps = np.zeros(4 * lag + 1)
-        taps[::lag] = (1, -4, 6, -4, 1)
+
+    def gains(size: int) -> np.ndarray:
+        """The variance over the level, as means of `size` points show it."""
+        taps = np.repeat([1.0, -4, 6, -4, 1], size)
         squares = ndimage.convolve1d(y, taps, mode="mirror") ** 2 / (taps @ taps * _MEDIAN_OF_CHI2)
-        estimates.append((squares / level)[measured])
-    gain = max(np.median(estimate) for estimate in estimates)
-    nearby = ndimage.median_filter(estimates[0], 101, mode="mirror")
+        return (squares / level)[measured]
+
+    # Smoothing, or a detector with several channels, hides noise from neighbours and not from a line.
+    gain = float(np.median(gains(1)))
+    for size in (2, 3, 4, 6):
+        last, gain = gain, max(gain, float(np.median(gains(size))))
+        if gain < 2 * last:
+            break
+    nearby = ndimage.median_filter(gains(1), 101, mode="mirror")
     nearby = np.interp(np.arange(len(y)), np.flatnonzero(measured), nearby)
     return np.maximum(gain, 0.7 * nearby) * level + 1e-10
 
 
-def _resolution(y: np.ndarray, variance: np.ndarray, step: float) -> float:
-    tops, found = signal.find_peaks(y, prominence=1e-6, width=0, wlen=int(_WIDEST_LINE / step) + 3)
-    height = found["prominences"]
-    strong = (height > 10 * np.sqrt(variance[tops])) & (height > 0.2 * height.max(initial=0))
-    width = found["widths"][strong].min() * step if strong.any() else 2.5
-    return max(min(float(width), 5.0), 1.5 * step)
+def _resolution(lines: np.ndarray, variance: np.ndarray, step: float) -> float:
+    """From the curvature at the tips of the smoothed `lines`, which a neighbour can only lessen."""
+    tips = (lines == ndimage.maximum_filter1d(lines, 5)) & (lines > 15 * np.sqrt(variance))
+    tips &= lines > 0.02 * lines.max()
+    curvature = -ndimage.convolve1d(np.log(np.maximum(lines, 1e-9)), [1, -2, 1])[tips]
+    if not (curvature > 0).any():
+        return 2.5
+    width = FWHM_IN_SIGMAS * step * np.sqrt(max(1 / curvature.max() - _SMOOTHING**2, 0))
+    return max(min(float(width), 3.5), 1.5 * step)

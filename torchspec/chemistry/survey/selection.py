@@ -12,6 +12,7 @@ from torchspec.chemistry.survey.probe import Explained, Probe, Response
 from torchspec.chemistry.survey.scan import Scan, gaussian
 
 _BEYOND_DOUBT = 25.0  # the log-odds that no rival overturns
+_CLOSE_CALL = 3.0
 _MOST_ROUNDS = 12
 _PLASMON_SHARES = (0.3, 0.12, 0.04)
 
@@ -21,6 +22,7 @@ class Selection:
     found: list[Candidate]
     charging: float
     probe: Probe
+    rivals: dict[str, str]  # for an element, another that explains its best level almost as well
     left: Response  # to what the elements leave unexplained
 
 
@@ -54,9 +56,10 @@ def select(scan: Scan, patterns: tuple[Pattern, ...], satellites: Satellites) ->
         explained[candidate.element] = _explain(scan, candidate, satellites)
 
     defended: set[str] = set()
+    rivals: dict[str, str] = {}
     for _ in range(_MOST_ROUNDS):
         candidates, left = newcomers()
-        for candidate in _without_rivals(candidates):
+        for candidate in _independent(candidates):
             accept(candidate)
         if candidates:
             continue
@@ -66,15 +69,32 @@ def select(scan: Scan, patterns: tuple[Pattern, ...], satellites: Satellites) ->
             break
         for element in untested:
             del found[element], explained[element]
-            for candidate in newcomers()[0][:1]:
-                accept(candidate)
+            candidates = newcomers()[0]
+            if candidates:
+                accept(candidates[0])
+                rivals |= _close_rival(candidates)
         defended |= set(untested)
     else:
         left = newcomers()[1]
-    return Selection(list(found.values()), float(charging() @ CHARGES), probe, left)
+    return Selection(list(found.values()), float(charging() @ CHARGES), probe, rivals, left)
 
 
-def _without_rivals(candidates: list[Candidate]) -> list[Candidate]:
+def _close_rival(candidates: list[Candidate]) -> dict[str, str]:
+    best, *others = candidates
+    for other in others:
+        shared = any(abs(at - own) < 2 for at in _places(other) for own in _places(best))
+        if shared and other.evidence > best.evidence - _CLOSE_CALL:
+            return {best.element: other.element}
+    return {}
+
+
+def _places(candidate: Candidate) -> set[float]:
+    """Of the best level's lines."""
+    best = candidate.features[0]
+    return {best.position + offset for offset in (0.0, best.feature.split, candidate.second_state or 0.0)}
+
+
+def _independent(candidates: list[Candidate]) -> list[Candidate]:
     """Those that rest on no line which a better candidate also claims, and so can be accepted together."""
     chosen, claimed = [], np.zeros(0)
     for candidate in candidates:

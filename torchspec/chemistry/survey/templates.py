@@ -15,7 +15,8 @@ _BROADENINGS, BROADENING_ODDS = np.array([0.0, 2.4, 5.0]), np.array([0.55, 0.33,
 _NATURAL_WIDTH = 1.3  # eV, of a survey's sharpest line; the rest of its width is the instrument's
 # The log-odds against a stranger: a line of unknown origin at a given place, width and area. The tables hold
 # nearly every sharp line, and miss many broad ones and most of the valence band.
-_STRANGER_WIDTHS, _STRANGER_COSTS, _VALENCE_COST = (3.5, 10.0), (12.0, 8.0), 6.0
+_STRANGER_WIDTHS, _STRANGER_COSTS, _VALENCE_COST = (3.5, 10.0), (13.0, 8.0), 6.0
+_SECOND = 0.65  # the share that a second stranger costs, since they come in groups
 _TALL_COST = 2.5  # more, for a stranger as tall as the survey's tallest line
 
 
@@ -78,5 +79,7 @@ class Templates:
         rest = np.maximum(second - first * shared / of_first, 0)
         of_rest = np.maximum(of_second - shared**2 / of_first, 0.05 * of_second)
         two = np.maximum(np.maximum(first, 0) ** 2 / of_first + rest**2 / of_rest, score**2 / precision) / 2
-        two = ndimage.maximum_filter1d(two, 3) - self._cost[width, main] - self._cost[width, partner]
+        two = (
+            ndimage.maximum_filter1d(two, 3) - self._cost[width, main] - _SECOND * self._cost[width, partner]
+        )
         return Match(score, precision, np.logaddexp(0, np.maximum(one, two)))
