@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchspec import fitting as fitting
     from torchspec import gp as gp
     from torchspec import io as io
+    from torchspec import live as live
     from torchspec import ml as ml
     from torchspec import nn as nn
     from torchspec import optim as optim
@@ -74,6 +75,7 @@ _SUBPACKAGES = (
     "ml",
     "batch",
     "report",
+    "live",
 )
 
 

@@ -23,7 +23,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     path = Path(path) / folder.RESULTS if Path(path).is_dir() else Path(path)
     run = store.read_run(path)
-    if run and run.get("in_parts"):
+    manifest = folder.Folder(path.parent).manifest() if run and run.get("in_parts") else None
+    if manifest and manifest.live:
+        from torchspec.live.journal import fitted_so_far
+
+        records = fitted_so_far(folder.Folder(path.parent), manifest)
+        warnings.warn(f"{path} belongs to a live run, which may add to these spectra.", stacklevel=2)
+    elif run and run.get("in_parts"):
         records, total = folder.finished_so_far(path.parent)
         done = sum(record.size for record in records)
         message = f"{path} is unfinished, with {done:,} of {total:,} spectra. Its command continues it."

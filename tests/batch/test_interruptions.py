@@ -11,8 +11,8 @@ import torch
 
 import torchspec as ts
 from experiments.banks import search_bank
+from tests.batch.fits_seen import interrupt_after
 from tests.cli.helpers import KNOWN, assert_same_results, column, rows_of, write_known, write_nexus
-from torchspec.batch import work
 from torchspec.batch.folder import Folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
@@ -23,34 +23,6 @@ def words(command):
     words = ("fit", write_known("long.nxs", 60), *KNOWN, "--chunk-size", 10)
     assert command(*words, "-o", "whole").status == 0
     return words
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """The sizes of the batches that were fitted. `calls.before(spectra)` runs ahead of each."""
-
-    class Calls(list):
-        def before(self, spectra):
-            pass
-
-    seen = Calls()
-
-    def fit(spectra, **keywords):
-        seen.before(spectra)
-        seen.append(len(spectra))
-        return ts.fit(spectra, **keywords)
-
-    monkeypatch.setattr(work, "function_of", lambda kind: fit)
-    return seen
-
-
-def interrupt_after(calls, count):
-    def before(spectra):
-        if len(calls) == count:
-            del calls.before
-            raise KeyboardInterrupt
-
-    calls.before = before
 
 
 @posix

@@ -8,6 +8,7 @@ from torchspec.batch.job import Job, Outcome, Remark
 from torchspec.batch.methods import from_record
 from torchspec.errors import InputError, unknown
 from torchspec.io.records import Record
+from torchspec.results import fit_result
 
 
 def check_names(job: Job, sources: list[Source]) -> None:
@@ -59,3 +60,17 @@ def analyse(job: Job, file: str, records: dict[int, Record], outcome: Outcome) -
                 added = {"atomic_percent": value, "atomic_percent_std": std}
                 results[number] = replace(result, fields=result.fields | added)
     return {number: result.to_record() for number, result in results.items()}
+
+
+def on_measured_axis(before: Record, after: Record) -> Record:
+    """`after` a charge correction, with the shifts kept apart from the axis, so that pieces can be joined."""
+    if "charge_shift" not in after.rows:
+        return after
+    moved = after.rows["charge_shift"] - before.rows.get("charge_shift", 0.0)
+    rows = after.rows | {"x_offset": before.rows.get("x_offset", 0.0) + moved}
+    return replace(before, rows=rows)
+
+
+def centred(record: Record) -> Record:
+    """With the axis moved by the spectra's mean shift, as `charge_correct` leaves it."""
+    return fit_result.centred(from_record(record)).to_record() if "x_offset" in record.rows else record

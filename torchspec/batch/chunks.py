@@ -1,15 +1,22 @@
 """Where a run is cut into chunks, each of which is computed and written as one."""
 
+from collections.abc import Iterable
+
 import torch
 
 from torchspec.batch.folder import Segment
 from torchspec.batch.inputs import Source
 from torchspec.batch.job import Job
+from torchspec.batch.work import sharing_key
 
 # Points in a chunk on a CPU. A kill loses at most one chunk for each worker: some seconds, or a minute.
 _POINTS = {"search": 500_000, "known": 2_000_000, "sample": 1_000, "linewidth": 25_000}
 # A search on the tensor path holds several candidates' Jacobians for each point.
 _BYTES_PER_POINT, _MOST_GROWTH = 2_000, 32
+
+
+def spectra_in_a_chunk(job: Job, source: Source) -> int:
+    return job.chunk_size or max(1, _points(job) // len(source.spectra.x))
 
 
 def _points(job: Job) -> int:
@@ -21,18 +28,26 @@ def _points(job: Job) -> int:
     return points
 
 
-def cut(job: Job, sources: list[Source]) -> list[list[Segment]]:
-    """Large batches are split. Small ones on one grid share a chunk, since a batch is fitted far faster."""
+def cut(job: Job, sources: list[Source], ready: Iterable[Segment] = ()) -> list[list[Segment]]:
+    """Large batches are split. Small ones on one grid share a chunk, since a batch is fitted far faster.
+
+    The segments that are `ready` each become a chunk as they are.
+    """
     chunks: list[list[Segment]] = []
     filling: dict[object, tuple[list[Segment], int]] = {}
-    may_share, points = job.method == "fit" and not job.keywords.get("series"), _points(job)
+    may_share = job.method == "fit" and not job.keywords.get("series")
+    spans: dict[int, list[tuple[int, int]]] = {}
+    for number, start, stop in sorted(ready):
+        spans.setdefault(number, []).append((start, stop))
     for number, source in enumerate(sources):
-        x, count = source.spectra.x, len(source)
-        size = job.chunk_size or max(1, points // len(x))
-        if count > size // 2 or not may_share:
-            chunks += [[(number, first, min(first + size, count))] for first in range(0, count, size)]
+        count, size, done = len(source), spectra_in_a_chunk(job, source), 0
+        if count > size // 2 or not may_share or number in spans:
+            for start, stop in [*spans.get(number, ()), (count, count)]:
+                chunks += [[(number, first, min(first + size, start))] for first in range(done, start, size)]
+                chunks += [[(number, start, stop)]] * (start < stop)
+                done = stop
             continue
-        grid = (source.spectra.axis, source.metadata.get("format"), x.numpy().tobytes())
+        grid = sharing_key(source.spectra)
         chunk, filled = filling.get(grid, ([], size))
         if filled + count > size:
             chunk, filled = [], 0

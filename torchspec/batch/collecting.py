@@ -67,6 +67,12 @@ class Collector:
                 "The same command tries them again."
             )
             outcome.failures.append(self._remark(source, text))
+        by_file: dict[str, list[int]] = {}
+        for source in self.places:
+            by_file.setdefault(sources[source].file, []).append(source)
+        self._by_file = by_file if job.charge_reference or job.sensitivity else {}
+        # That of the batches: an analysis takes a file's regions together.
+        self.order = [source for members in self._by_file.values() for source in members] or list(self.places)
         self.is_complete = not lost
         outcome.spectra = sum(len(sources[source]) for source in self.places)
 
@@ -82,7 +88,7 @@ class Collector:
         return record if len(self.places[source]) == 1 else as_whole(self.sources[source], record)
 
     def batches(self) -> Iterator[Batch]:
-        if self.job.charge_reference or self.job.sensitivity:
+        if self._by_file:
             yield from self._analysed()
             return
         for source in self.places:
@@ -92,9 +98,6 @@ class Collector:
     def _analysed(self) -> Iterator[Batch]:
         from torchspec.batch.analysis import analyse
 
-        by_file: dict[str, list[int]] = {}
-        for source in self.places:
-            by_file.setdefault(self.sources[source].file, []).append(source)
-        for file, members in by_file.items():
+        for file, members in self._by_file.items():
             records = {source: self._whole(source, join(list(self._pieces(source)))) for source in members}
             yield from map(Batch.of, analyse(self.job, file, records, self.outcome).values())

@@ -116,6 +116,16 @@ class Digest:
         return class_of(self.whole.kind).Status(int(code))
 
 
+def worst_of(picked: Picked, shown: bool = False) -> Picked:
+    """Those that may turn out to be among the worst of their batch, or with `shown` just the first few."""
+    return picked.take(_worst_first(picked.record.rows)[: _WORST if shown else None])
+
+
+def counts_of(piece: Record, name: str) -> Counter[int]:
+    values, counts = np.unique(piece.rows.get(name, []), return_counts=True)
+    return Counter(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+
+
 def digest(whole: Record, pieces: Iterable[Record]) -> Digest:
     """Reads each piece of the batch once, in order."""
     samples: list[Picked] = []
@@ -131,18 +141,15 @@ def digest(whole: Record, pieces: Iterable[Record]) -> Digest:
         inside = _within(wanted, first, piece.size)
         if len(inside):
             samples.append(everything.take(inside))
-        candidates = Picked.join([*worst, everything.take(_worst_first(piece.rows))])
-        worst = [candidates.take(_worst_first(candidates.record.rows))]
-        for counter, name in ((statuses, "status"), (peak_counts, "n_peaks")):
-            values, counts = np.unique(piece.rows.get(name, []), return_counts=True)
-            counter.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+        worst = [worst_of(Picked.join([*worst, worst_of(everything)]))]
+        statuses.update(counts_of(piece, "status"))
+        peak_counts.update(counts_of(piece, "n_peaks"))
         if grid is not None:
             rows = {name: piece.rows[name] for name in _MAPPED if name in piece.rows}
             light = Record(piece.kind, piece.batch_shape, rows, coords=piece.coords)
             pixels.append(take(light, _within(grid.ravel(), first, piece.size)))
         first += piece.size
-    shown = worst[0].take(np.arange(min(_WORST, len(worst[0].rows))))
-    found = Digest(whole, Picked.join(samples), shown, statuses, peak_counts)
+    found = Digest(whole, Picked.join(samples), worst_of(worst[0], shown=True), statuses, peak_counts)
     if grid is not None:
         found.pixels = join(pixels)
         found.pixels.batch_shape, found.pixel_rows = grid.shape, grid

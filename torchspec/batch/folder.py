@@ -1,11 +1,10 @@
 """A run's output folder: its lock, the identity of what it holds, and its finished chunks."""
 
 import contextlib
-import hashlib
 import json
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from torchspec.errors import InputError
 from torchspec.io import store
 from torchspec.io.atomic import replacing
-from torchspec.io.parts import Part, read_part
+from torchspec.io.parts import Part, read_part, write_part
 from torchspec.io.records import Record, join, plain
 
 RESULTS, PEAKS, SPECTRA, REPORT = "results.h5", "peaks.csv", "spectra.csv", "report.html"
@@ -23,6 +22,7 @@ COMPOSITION, PARTS, MODELS, CURVES = "composition.csv", "results.parts", "models
 FILES = (RESULTS, PEAKS, SPECTRA, COMPOSITION, REPORT)  # those that a run replaces
 OUTPUTS = (*FILES, MODELS, CURVES, PARTS)
 LOCK, CURVE_LIST, _MANIFEST = ".torchspec.lock", ".written", "run.json"
+_PART = re.compile(r"[0-9a-f]{12}-[0-9]{6,}")
 # How each text file begins if TorchSpec wrote it.
 _MARKS = dict.fromkeys((PEAKS, SPECTRA), rb"file,region,spectrum[,\n]")
 _MARKS |= {COMPOSITION: rb"file,sample,", REPORT: rb"<!doctype html>.*<title>TorchSpec"}
@@ -39,33 +39,8 @@ class Manifest:
     chunks: list[list[Segment]]
     components: dict[str, Any] = field(default_factory=dict)  # of each long series, by its number
     token: str = ""  # marks this run's parts: a worker that outlives its run cannot mix its work in
-
-
-def digest_of(path: Path) -> str:
-    try:
-        if not path.is_file():
-            return "missing"
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return "unreadable"
-
-
-def difference(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """In a few words, why two identities are not the same run."""
-    if old["command"] != new["command"]:
-        return f"it was made by torchspec {old['command']}"
-    before, now = old["settings"], new["settings"]
-    changed = [name for name in {**before, **now} if before.get(name) != now.get(name)]
-    if changed:
-        return "the settings differ in " + ", ".join("--" + name.replace("_", "-") for name in changed)
-    before, now = ({tuple(entry) for entry in identity["inputs"]} for identity in (old, new))
-    names = sorted({name for name, _ in before ^ now})
-    if names:
-        return f"the input differs in {', '.join(names[:3])}{' and more' * (len(names) > 3)}"
-    if old["version"] != new["version"]:
-        return f"it was made by TorchSpec {old['version']}"
-    return "the inputs are in another order"
+    live: bool = False  # its parts are then a journal, and it has no chunks
+    origins: list[list[Any]] = field(default_factory=list)  # of each source's rows
 
 
 class Folder:
@@ -138,11 +113,16 @@ class Folder:
         for path in (*(self.path / name for name in FILES if name != RESULTS), *self.curve_files(), *listed):
             path.unlink(missing_ok=True)
 
-    def begin(self, manifest: Manifest) -> None:
-        self.drop_parts()
+    def begin(self, manifest: Manifest, ready: Iterable[tuple[int, Part]] = ()) -> None:
+        """`ready` are the parts of some chunks. They may come from an earlier run's, which go afterwards."""
         self.parts.mkdir(exist_ok=True)
+        for chunk, part in ready:
+            write_part(self.part_path(manifest, chunk), part)
         with replacing(self.parts / _MANIFEST) as scratch:
             scratch.write_text(json.dumps(asdict(manifest), default=plain))
+        for path in self.parts.iterdir():
+            if _PART.fullmatch(path.name) and not path.name.startswith(manifest.token):
+                path.unlink(missing_ok=True)
 
     def claim(self, manifest: Manifest) -> None:
         """Replaces older results by a results.h5 through which `ts.load` finds the finished chunks."""

@@ -26,6 +26,7 @@ class Source:
     file: str
     spectra: Region | Spectra
     stamp: tuple[int, int] | None = None  # of a file that is read during the run
+    members: tuple["Source", ...] = ()  # the regions that a series was joined from
 
     def __len__(self) -> int:
         return len(self.spectra)
@@ -37,6 +38,11 @@ class Source:
     @property
     def metadata(self) -> dict[str, Any]:
         return self.spectra.metadata
+
+    @property
+    def is_unnamed(self) -> bool:
+        """Whether its name is only its file's."""
+        return self.name == Path(self.file).stem
 
     def read(self, start: int, stop: int) -> Spectra:
         if isinstance(self.spectra, Region):
@@ -54,10 +60,14 @@ def stamp_of(path: str | Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _natural(path: Path) -> list[Any]:
+def natural_order(path: Path) -> list[Any]:
     """Sorts scan2 before scan10."""
     parts = re.split(r"([0-9]+)", str(path).lower())
     return [[int(part) if number % 2 else part for number, part in enumerate(parts)], str(path)]
+
+
+def is_clutter(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower() in _CLUTTER
 
 
 def find_files(given: list[str], outcome: Outcome, left_out: frozenset[Path] = frozenset()) -> list[Path]:
@@ -67,14 +77,13 @@ def find_files(given: list[str], outcome: Outcome, left_out: frozenset[Path] = f
         path = Path(text)
         try:
             if path.is_dir():
-                found = [p for p in path.iterdir() if not p.name.startswith((".", "~$"))]
-                found = [p for p in found if p.name.lower() not in _CLUTTER]
+                found = [p for p in path.iterdir() if not is_clutter(p.name)]
             elif path.exists():
                 files.setdefault(os.path.realpath(path), path)
                 continue
             else:
                 found = [Path(name) for name in glob.glob(text, recursive=True)]
-            found = sorted((p for p in found if Path(os.path.realpath(p)) not in left_out), key=_natural)
+            found = sorted((p for p in found if Path(os.path.realpath(p)) not in left_out), key=natural_order)
             folders = {p for p in found if p.is_dir()}
         except (OSError, ValueError) as error:
             outcome.failures.append(Remark(text, "", f"cannot be read: {getattr(error, 'strerror', error)}."))
@@ -112,6 +121,11 @@ def open_sources(files: list[Path], options: dict[str, Any], outcome: Outcome) -
     return sources
 
 
+def sequence_of(name: str, file: str) -> str:
+    """Regions of one name are numbered through all files, and so are those that have just their file's."""
+    return "spectra" if name == Path(file).stem else name
+
+
 def plain_name(name: str) -> str:
     """ "C 1s", "C1s" and "c_1s" are one region."""
     return re.sub(r"[\s_]", "", name).casefold()
@@ -122,11 +136,20 @@ def _matches(name: str, wanted: str) -> bool:
     return name == wanted or fnmatch.fnmatchcase(name, wanted)
 
 
-def choose(sources: list[Source], wanted: list[str], outcome: Outcome) -> list[Source]:
-    """The regions asked for by name, or else all but the survey scans."""
+def check_regions(sources: list[Source], wanted: list[str]) -> None:
     for name in wanted if sources else ():
         if not any(_matches(source.name, name) for source in sources):
             raise unknown("region", name, list(dict.fromkeys(source.name for source in sources))[:40])
+
+
+def surveys_beside(sources: list[Source], chosen: list[Source], wanted: list[str]) -> list[Source]:
+    """All surveys, or with regions `wanted` those of the files that have such a region."""
+    files = {source.file for source in chosen}
+    return [s for s in sources if s.metadata.get("survey") and (not wanted or s.file in files)]
+
+
+def choose(sources: list[Source], wanted: list[str], outcome: Outcome) -> list[Source]:
+    """The regions asked for by name, or else all but the survey scans."""
     chosen = []
     for source in sources:
         if wanted:
@@ -134,7 +157,7 @@ def choose(sources: list[Source], wanted: list[str], outcome: Outcome) -> list[S
                 chosen.append(source)
         elif source.metadata.get("survey"):
             flag = "--region" + ("=" if source.name.startswith("-") else " ") + shlex.quote(source.name)
-            advice = f"a survey scan. To fit it, add {flag} (and --window LOW HIGH for a part of it)."
+            advice = f"a survey scan. To fit peaks to it, add {flag} (and --window LOW HIGH for a part)."
             outcome.skipped.append(Remark(source.file, source.name, advice))
         else:
             chosen.append(source)

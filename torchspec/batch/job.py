@@ -55,12 +55,27 @@ class Outcome:
     written: list[Path] = field(default_factory=list)
     spectra: int = 0  # that have a result
     resumed: int = 0  # of those, done by an earlier start
+    kept: int = 0  # of those, from a run that had fewer files
+    identified: int = 0  # surveys in which elements were found
     was_finished: bool = False
     tables_skipped: bool = False
 
     @property
+    def has_results(self) -> bool:
+        return bool(self.spectra or self.identified)
+
+    @property
+    def remarks(self) -> dict[str, list[Remark]]:
+        return {name: list(dict.fromkeys(getattr(self, name))) for name in ("failures", "skipped", "notes")}
+
+    def add_remarks(self, stored: dict[str, Any]) -> None:
+        """Takes what `remarks` gave, also after it has been through JSON."""
+        for name in ("failures", "skipped", "notes"):
+            getattr(self, name).extend(Remark(*remark) for remark in stored.get(name, ()))
+
+    @property
     def exit_status(self) -> int:
-        return 2 if not self.spectra else 1 if self.failures else 0
+        return 2 if not self.has_results else 1 if self.failures else 0
 
 
 def grouped(remarks: list[Remark], most_named: int = 3) -> list[tuple[str, str]]:

@@ -1,9 +1,8 @@
 """A run from its inputs to its output files, which the same job continues after any interruption."""
 
-import hashlib
-import json
 import os
 import uuid
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,34 +10,24 @@ from typing import Any
 from torchspec.batch import chunks, inputs, protection
 from torchspec.batch.ahead import JoinAhead
 from torchspec.batch.collecting import Batch, Collector
+from torchspec.batch.composition import Compositions
 from torchspec.batch.devices import Team, team_for
-from torchspec.batch.digest import spread
+from torchspec.batch.earlier import Origin, Reuse, earlier_pieces
 from torchspec.batch.exports import CurveFiles
-from torchspec.batch.folder import (
-    CURVES,
-    MODELS,
-    PEAKS,
-    REPORT,
-    SPECTRA,
-    Folder,
-    Manifest,
-    difference,
-    digest_of,
-)
+from torchspec.batch.folder import COMPOSITION, CURVES, MODELS, PEAKS, REPORT, SPECTRA, Folder, Manifest
+from torchspec.batch.identity import difference, digest_of, identity_of, linked_digest, same_request
 from torchspec.batch.inputs import Source
 from torchspec.batch.job import Job, Outcome, Remark, RunError
-from torchspec.batch.outputs import Observer, Reporter, wants_tables, write_outputs
-from torchspec.batch.work import Work, keywords_of, read_rows
+from torchspec.batch.outputs import Observer, Reporter, wants_tables, write_outputs, write_results
+from torchspec.batch.surveys import Surveys
+from torchspec.batch.work import Work, keywords_of
 from torchspec.errors import InputError
 from torchspec.export.curves import format_named
 from torchspec.io import store
-from torchspec.io.atomic import replacing
-from torchspec.io.parts import read_head, read_part
-from torchspec.io.records import plain
+from torchspec.io.parts import Part, read_head, read_part
 from torchspec.version import __version__
 
 Progress = Callable[[int, int], None]  # spectra done, and their total
-_CHECKED_ROWS = 8
 
 
 def run(
@@ -55,28 +44,9 @@ def run(
         team.dismiss()
 
 
-def _linked_digest(source: Source) -> str:
-    """Of a few rows. An HDF5 file can link to spectra in other files, which its own digest misses."""
-    rows = spread(len(source), _CHECKED_ROWS).tolist()
-    values = b"".join(read_rows(source, row, row + 1, []).y.numpy().tobytes() for row in rows)
-    return hashlib.sha256(values).hexdigest()
-
-
-def _identity(job: Job, files: list[Path], sources: list[Source]) -> dict[str, Any]:
-    """All that the results depend on. Files count by name and content, so a run can be moved."""
-    settings = job.keywords | job.read_options | {"region": job.regions, "chunk_size": job.chunk_size}
-    settings |= {"sensitivity": job.sensitivity, "charge_reference": job.charge_reference}
-    settings |= {name: digest_of(path) for name, path in job.setting_files.items()}
-    if "model" in job.setting_files:
-        from torchspec.model.model_file import load_table
-
-        # As read, with the templates that it names.
-        table = json.dumps(load_table(job.keywords["model"]), default=plain)
-        settings["model"] = hashlib.sha256(table.encode()).hexdigest()
-    digests = [(path.name, digest_of(path)) for path in files]
-    digests += [(Path(source.file).name, _linked_digest(source)) for source in sources if source.stamp]
-    identity = {"command": job.method, "version": __version__, "settings": settings, "inputs": digests}
-    return json.loads(json.dumps(identity, default=plain), parse_constant=str)
+def refusal(folder: Folder, earlier: dict[str, Any] | None, identity: dict[str, Any]) -> InputError:
+    held = f"another run: {difference(earlier, identity)}" if earlier else folder.foreign_files()[0]
+    return InputError(f"{folder.path} already holds {held}. Choose another folder, or add --overwrite.")
 
 
 class _Run:
@@ -88,7 +58,7 @@ class _Run:
         observers: tuple[Observer, ...],
         progress: Progress | None,
     ) -> None:
-        self.job, self.team, self.report, self.observers = job, team, report, list(observers)
+        self.job, self.team, self.report, self.observers = job, team, report, observers
         self.progress = progress or (lambda done, total: None)
         self.folder, self.outcome = Folder(job.output), Outcome()
         self.board: Any = None
@@ -101,19 +71,23 @@ class _Run:
         files = inputs.find_files(job.inputs, outcome, protection.own_files(job))
         protection.check_inputs(job, files)
         protection.check_folder(job)
-        sources = inputs.choose(inputs.open_sources(files, job.read_options, outcome), job.regions, outcome)
-        if not sources:
+        opened = inputs.open_sources(files, job.read_options, outcome)
+        inputs.check_regions(opened, job.regions)
+        sources = inputs.choose(opened, job.regions, outcome)
+        surveys = inputs.surveys_beside(opened, sources, job.regions) if job.method == "fit" else []
+        if not sources and not surveys:
             return outcome
-        identity = _identity(job, files, sources)
+        identity, origins = self._identify(files, sources)
         if job.keywords.get("series"):
             from torchspec.batch.series import as_series
 
-            sources = as_series(sources, outcome)
+            sources, surveys = as_series(sources, outcome), as_series(surveys, outcome)
         if job.sensitivity or job.charge_reference:
             from torchspec.batch.analysis import check_names
 
             check_names(job, sources)
-        self.sources = sources
+        self.sources, self.surveys, self.files = sources, Surveys(surveys, outcome), len(files)
+        self.origins = [[origins[member] for member in source.members or [source]] for source in sources]
         with self.folder.locked():
             try:
                 self._in_folder(identity)
@@ -124,49 +98,85 @@ class _Run:
                     self.board.close()
         return outcome
 
+    def _identify(
+        self, files: list[Path], sources: list[Source]
+    ) -> tuple[dict[str, Any], dict[Source, Origin]]:
+        digests = {str(path): digest_of(path) for path in files}
+        listed = [(Path(file).name, digest) for file, digest in digests.items()]
+        origins, seen = {}, Counter[str]()
+        for source in sources:
+            name, linked = Path(source.file).name, linked_digest(source)
+            listed += [(name, linked)] * bool(linked)
+            origins[source] = Origin(name, digests[source.file] + linked, seen[source.file], 0, len(source))
+            seen[source.file] += 1
+        return identity_of(self.job, listed), origins
+
     def _in_folder(self, identity: dict[str, Any]) -> None:
         job, folder = self.job, self.folder
         stored, manifest = folder.stored_run() or {}, folder.manifest()
-        same = stored.get("identity") == identity
+        earlier = stored.get("identity")
         if manifest and stored.get("complete") and stored["token"] == manifest.token:
             folder.drop_parts()  # a kill came between the last two steps
             manifest = None
-        if manifest and manifest.identity == identity:
+        if manifest and manifest.identity == identity and not manifest.live:
             folder.drop_scratch()
-            return self._compute(manifest, is_new=False)
-        if same and stored.get("complete") and not job.overwrite:
+            return self._compute(manifest)
+        if job.overwrite:
+            return self._compute(self._plan(identity, None))
+        if (
+            earlier
+            and stored.get("complete")
+            and (earlier == identity or same_request(earlier, identity, self.files))
+        ):
             return self._revisit(stored)
-        earlier = stored.get("identity")
         # A run that wrote no result has nothing to lose.
         if manifest and not earlier and any(folder.parts.glob(f"{manifest.token}-*")):
             earlier = manifest.identity
-        if not job.overwrite and not same and (earlier or folder.foreign_files()):
-            held = f"another run: {difference(earlier, identity)}" if earlier else folder.foreign_files()[0]
+        if earlier and manifest and manifest.live:
             raise InputError(
-                f"{folder.path} already holds {held}. Choose another folder, or add --overwrite."
+                f"{folder.path} holds a live run that was cut short. The same command with --watch goes on "
+                "with it, and Ctrl-C then finishes it. To start afresh, add --overwrite."
             )
-        self._compute(self._plan(identity), is_new=True)
+        reuse = Reuse(job, self.sources, self.origins, earlier_pieces(folder, identity))
+        if not reuse.keeps_all and earlier != identity and (earlier or folder.foreign_files()):
+            raise refusal(folder, earlier, identity)
+        if reuse.pieces:
+            self.outcome.add_remarks({"notes": stored.get("notes", ())})
+        self._compute(self._plan(identity, reuse))
 
-    def _plan(self, identity: dict[str, Any]) -> Manifest:
-        sizes, cut = [len(source) for source in self.sources], chunks.cut(self.job, self.sources)
-        manifest = Manifest(identity, sizes, cut, token=uuid.uuid4().hex[:12])
+    def _plan(self, identity: dict[str, Any], reuse: Reuse | None) -> Manifest:
+        ready = reuse.pieces if reuse else {}
+        self.surveys.tell_elements(self.sources)
+        sizes, cut = [len(source) for source in self.sources], chunks.cut(self.job, self.sources, ready)
+        manifest = Manifest(identity, sizes, cut, token=uuid.uuid4().hex[:12], origins=self.origins)
+        self.outcome.kept = sum(stop - start for _, start, stop in ready)
+        manifest.components |= reuse.components if reuse else {}
+        for number in map(int, manifest.components):
+            source = self.sources[number]
+            if sum(stop - start for own, start, stop in ready if own == number) < len(source):
+                text = "The added spectra get the earlier components. --overwrite finds them anew."
+                self.outcome.notes.append(Remark(source.file, source.name, text))
         long = dict.fromkeys(source for chunk in cut for source, start, _ in chunk if start)
         if self.job.keywords.get("series") and long:
             from torchspec.batch.series import components_of
 
             keywords = keywords_of(self.job, self.job.device)
-            for number in long:
+            for number in (number for number in long if str(number) not in manifest.components):
                 try:
                     manifest.components[str(number)] = components_of(self.sources[number], keywords)
                 except InputError as error:
                     manifest.components[str(number)] = {"error": str(error)}
+        facts: dict[str, Any] = {"lost": [[]], "notes": []}
+        kept = ((number, chunk[0]) for number, chunk in enumerate(cut) if chunk[0] in ready)
+        self.folder.begin(
+            manifest, ((n, Part([reuse.record(own)], facts)) for n, own in kept) if reuse else ()
+        )
         return manifest
 
-    def _compute(self, manifest: Manifest, is_new: bool) -> None:
+    def _compute(self, manifest: Manifest) -> None:
         job, folder, outcome = self.job, self.folder, self.outcome
         sizes = [sum(stop - start for _, start, stop in chunk) for chunk in manifest.chunks]
-        if is_new:
-            folder.begin(manifest)
+        self.surveys.tell_elements(self.sources)
         waiting = {}
         for number in range(len(sizes)):
             part = folder.part(manifest, number)
@@ -181,7 +191,8 @@ class _Run:
             from torchspec.batch.tensorboard import Board
 
             self.board = Board(job, manifest.token, done)
-            self.observers.append(self.board)
+            self.observers += (self.board,)
+            firsts = self.board.first_numbers(self.sources)
 
         def tick(chunk: int | None = None) -> None:
             nonlocal done, claimed
@@ -190,15 +201,18 @@ class _Run:
                 if not claimed and "error" not in read_head(folder.parts / name)[0]:
                     folder.claim(manifest)  # only now, so that a mistyped setting costs no older results
                     claimed = True
-                done += sizes[waiting.pop(name)]
+                number = waiting.pop(name)
+                done += sizes[number]
                 if self.board:
-                    self.board.add_chunk(read_part(folder.parts / name).records, done)
+                    numbers = [firsts[source] + start for source, start, _ in manifest.chunks[number]]
+                    self.board.add_chunk(read_part(folder.parts / name).records, numbers, done)
                 self.progress(done, total)
 
         if len(self.sources) == 1 and len(sizes) > 1 and not (job.sensitivity or job.charge_reference):
             self.ahead = JoinAhead(folder, manifest, self.sources[0])
             self.ahead.start()
-        self.progress(done, total)
+        if waiting:
+            self.progress(done, total)
         try:
             self.team.run(Work(job, self.sources, manifest, list(waiting.values())), tick)
         except InputError:
@@ -215,19 +229,24 @@ class _Run:
         if self.ahead:
             self.ahead.join()
         joined = self.ahead.path if self.ahead and self.ahead.succeeded else None
-        if outcome.spectra:
+
+        def write(file: Any) -> dict[str, Any]:
+            batches, compositions = collector.batches(), Compositions(self.job, self.surveys, outcome)
+            write_outputs(
+                self.job, folder, batches, compositions, outcome, (self.report, *self.observers), file
+            )
+            run = {"identity": manifest.identity, "token": manifest.token, "complete": collector.is_complete}
+            run |= {"spectra": outcome.spectra, "identified": outcome.identified, **outcome.remarks}
+            run["outputs"] = [path.name for path in outcome.written]
+            return run | {"origins": [self.origins[source] for source in collector.order]}
+
+        # Surveys alone are a result only if nothing else was asked for, or a mistyped setting would cost one.
+        if outcome.spectra or (not self.sources and self.surveys.have_elements):
             folder.claim(manifest)
-            # The store comes last: once it says that the run is complete, every other file is there.
-            with (
-                replacing(folder.results, scratch_folder=folder.parts) as path,
-                store.creating(joined.replace(path) if joined else path, begun=bool(joined)) as file,
-            ):
-                batches, to_fill = collector.batches(), None if joined else file
-                write_outputs(self.job, folder, batches, outcome, self.report, self.observers, to_fill)
-                run = {"identity": manifest.identity, "token": manifest.token, "spectra": outcome.spectra}
-                run |= {name: getattr(outcome, name) for name in ("failures", "skipped", "notes")}
-                store.write_run(file, run | {"complete": collector.is_complete})
+            write_results(folder, joined, write)
             outcome.written.append(folder.results)
+        else:
+            outcome.identified = 0
         if collector.is_complete:
             folder.drop_parts()
 
@@ -235,13 +254,16 @@ class _Run:
         """Of a finished run, writes only those files that are wanted and missing."""
         job, folder, outcome = self.job, self.folder, self.outcome
         outcome.was_finished, outcome.spectra = True, stored["spectra"]
-        outcome.failures, outcome.skipped, outcome.notes = (
-            [Remark(*remark) for remark in stored[name]] for name in ("failures", "skipped", "notes")
-        )
+        outcome.failures, outcome.skipped, outcome.notes = [], [], []
+        outcome.add_remarks(stored)
+        if stored["identity"]["version"] != __version__:
+            text = f"These results are those of TorchSpec {stored['identity']['version']}."
+            outcome.notes.append(Remark(str(folder.path), "", text))
         wanted = [
             REPORT,
             *[PEAKS, SPECTRA] * wants_tables(job, outcome.spectra),
             *[MODELS] * job.write_models,
+            *[COMPOSITION] * (COMPOSITION in stored.get("outputs", ()) or bool(job.csv)),
         ]
         missing = [name for name in wanted if not (folder.path / name).exists()]
         if job.curves and not CurveFiles.are_complete(folder, job.curves):
@@ -250,6 +272,8 @@ class _Run:
             folder.parts.mkdir(exist_ok=True)
             try:
                 batches = map(Batch.of, store.load(folder.results))
-                write_outputs(job, folder, batches, outcome, self.report, (), only=missing)
+                compositions = Compositions(job, self.surveys, outcome)
+                write_outputs(job, folder, batches, compositions, outcome, (self.report,), only=missing)
             finally:
                 folder.drop_parts()
+        outcome.identified = stored.get("identified", 0)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,29 +19,32 @@ _MOST_JOINED_VALUES = 50_000_000
 _WHOLE_VALUES, _SAMPLE = 10_000_000, 1000
 
 
-def _span(source: Source) -> tuple[float, float]:
-    x = source.spectra.x.numpy()
-    return float(np.nanmin(x)), float(np.nanmax(x))
+class Kinship(NamedTuple):
+    """Regions of one name and about one range form a series. The file's own name does not count."""
 
+    name: str
+    axis: str
+    in_channels: bool
+    low: float
+    high: float
 
-def _overlap(one: tuple[float, float], other: tuple[float, float]) -> bool:
-    common = min(one[1], other[1]) - max(one[0], other[0])
-    return common >= 0.25 * max(one[1] - one[0], other[1] - other[0])
+    @staticmethod
+    def of(source: Source) -> "Kinship":
+        name, x = "" if source.is_unnamed else plain_name(source.name), source.spectra.x.numpy()
+        in_channels = source.metadata.get("x_unit") == "channel"
+        return Kinship(name, source.spectra.axis, in_channels, float(np.nanmin(x)), float(np.nanmax(x)))
+
+    def includes(self, other: "Kinship") -> bool:
+        common = min(self.high, other.high) - max(self.low, other.low)
+        return self[:3] == other[:3] and common >= 0.25 * max(self.high - self.low, other.high - other.low)
 
 
 def _groups(sources: list[Source]) -> list[list[Source]]:
-    """Regions of one name and about one range. A name that is only the file's does not count."""
-    groups: list[tuple[object, tuple[float, float], list[Source]]] = []
+    groups: dict[Kinship, list[Source]] = {}
     for source in sources:
-        name = "" if source.name == Path(source.file).stem else plain_name(source.name)
-        key, span = (name, source.spectra.axis, source.metadata.get("x_unit") == "channel"), _span(source)
-        for other_key, other_span, members in groups:
-            if key == other_key and _overlap(span, other_span):
-                members.append(source)
-                break
-        else:
-            groups.append((key, span, [source]))
-    return [members for *_, members in groups]
+        own = Kinship.of(source)
+        groups.setdefault(next((kin for kin in groups if kin.includes(own)), own), []).append(source)
+    return list(groups.values())
 
 
 def as_series(sources: list[Source], outcome: Outcome) -> list[Source]:
@@ -62,10 +65,11 @@ def as_series(sources: list[Source], outcome: Outcome) -> list[Source]:
 def _joined(members: list[Source], outcome: Outcome) -> list[Source]:
     from torchspec.fitting.series import stack
 
-    read = []
+    read, joined = [], []
     for source in members:
         try:
             read.append((source.file, source.read(0, len(source))))
+            joined.append(source)
         except InputError as error:
             outcome.failures.append(Remark(source.file, "", str(error).removeprefix(f"{source.file}: ")))
     if not read:
@@ -81,7 +85,8 @@ def _joined(members: list[Source], outcome: Outcome) -> list[Source]:
         return []
     known = {note for _, spectra in read for note in spectra.metadata.get("notes", ())}
     outcome.notes += [Remark(home, name, n) for n in whole.metadata.get("notes", ()) if n not in known]
-    return [Source(home, replace(whole, name=name, metadata=whole.metadata | {"file": home, "files": files}))]
+    whole = replace(whole, name=name, metadata=whole.metadata | {"file": home, "files": files})
+    return [Source(home, whole, members=tuple(joined))]
 
 
 def components_of(source: Source, keywords: dict[str, Any]) -> Any:

@@ -1,15 +1,18 @@
-"""A run in TensorBoard. The step is the number of spectra done."""
+"""A run in TensorBoard. The step is the number of spectra done, or for a peak its spectrum's number."""
 
+import itertools
 import json
 import re
 import time
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from torchspec.batch.digest import Digest
+from torchspec.batch.digest import Digest, where_detected
+from torchspec.batch.inputs import Source, sequence_of
 from torchspec.batch.job import Job
 from torchspec.batch.methods import from_record
 from torchspec.io.records import Record, plain
@@ -17,6 +20,7 @@ from torchspec.version import __version__
 
 _HISTOGRAMS = ("n_peaks", "position", "fwhm", "height", "area", "mixing", "reduced_chi2", "noise_std")
 _MOST_REGIONS, _MOST_FIGURES, _FIGURES_EACH = 32, 12, 3
+_OF_PEAKS, _MOST_PEAKS, _MOST_STEPS = ("position", "fwhm", "area"), 20, 1000
 
 
 def tag_of(name: str) -> str:
@@ -30,29 +34,55 @@ class Board:
         self._first = self._done = done
         self._began, self._faulty, self._figures = time.monotonic(), 0, 0
         self._tags: dict[str, str] = {}
+        self._strides: dict[str, int] = {}
         settings: dict[str, Any] = {"command": job.method, "version": __version__, "inputs": job.inputs[:100]}
         settings |= job.keywords | job.read_options | {"device": job.device, "devices": job.devices}
         # Indented, Markdown shows it as it is, whatever the names hold.
         lines = json.dumps(settings, indent=1, default=plain).splitlines()
         self._writer.add_text("settings", "\n".join(f"    {line}" for line in lines), done)
 
-    def _tag(self, record: Record) -> str:
-        name = record.info["name"]
+    def first_numbers(self, sources: Sequence[Source]) -> list[int]:
+        """The number of each source's first spectrum. Of a long run, only some spectra are then logged."""
+        counts, firsts = Counter[str](), []
+        for source in sources:
+            sequence = sequence_of(source.name, source.file)
+            firsts.append(counts[sequence])
+            counts[sequence] += len(source)
+        self._strides = {sequence: -(-count // _MOST_STEPS) for sequence, count in counts.items()}
+        return firsts
+
+    def _add_peaks(self, record: Record, first: int) -> None:
+        sequence = sequence_of(record.info["name"], str(record.metadata.get("file", "")))
+        rows, tag = where_detected(record.rows), self._tag(sequence)
+        if "position" not in rows or sequence not in self._tags:
+            return
+        stride = self._strides.get(sequence, -(-record.size // _MOST_STEPS))
+        for peak, name in enumerate(from_record(record).peak_names[:_MOST_PEAKS]):
+            label = tag_of(f"peak {peak} {name}")
+            for quantity, row in itertools.product(_OF_PEAKS, range(-first % stride, record.size, stride)):
+                if np.isfinite(rows[quantity][row, peak]):
+                    self._writer.add_scalar(
+                        f"{tag}/{label}/{quantity}", rows[quantity][row, peak], first + row
+                    )
+
+    def _tag(self, name: str) -> str:
         if name not in self._tags and len(self._tags) < _MOST_REGIONS:
             tag = tag_of(name)
             self._tags[name] = f"{tag}.{len(self._tags)}" if tag in self._tags.values() else tag
         return self._tags.get(name, "other_regions")
 
-    def add_chunk(self, records: Sequence[Record], done: int) -> None:
+    def add_chunk(self, records: Sequence[Record], firsts: Sequence[int], done: int) -> None:
+        """`firsts` are the numbers of the records' first spectra."""
         writer, self._done = self._writer, done
         self._faulty += sum(int(np.count_nonzero(record.rows["status"])) for record in records)
         writer.add_scalar("progress/spectra", done, done)
-        writer.add_scalar("progress/good_fraction", 1 - self._faulty / (done - self._first), done)
+        writer.add_scalar("progress/good_fraction", 1 - self._faulty / max(done - self._first, 1), done)
         rate = (done - self._first) / max(time.monotonic() - self._began, 1e-9)
         writer.add_scalar("throughput/spectra_per_second", rate, done)
         gathered: dict[str, list[Any]] = {}
-        for record in records:
-            tag = self._tag(record)
+        for record, first in zip(records, firsts, strict=False):
+            self._add_peaks(record, first)
+            tag = self._tag(record.info["name"])
             for name in (*_HISTOGRAMS, "status", "low", "high"):
                 if name in record.rows:
                     gathered.setdefault(f"{tag}/{name}", []).append(record.rows[name].ravel())
@@ -73,10 +103,16 @@ class Board:
         result = digest.worst.result
         for index in range(min(len(digest.worst.rows), _FIGURES_EACH, _MOST_FIGURES - self._figures)):
             figure = result.plot(index)
-            tag = f"worst/{self._figures:02}_{self._tag(digest.whole)}_spectrum_{digest.worst.rows[index]}"
+            tag = f"worst/{self._figures:02}_{self._tag(digest.name)}_spectrum_{digest.worst.rows[index]}"
             self._writer.add_figure(tag, figure, self._done)
             pyplot.close(figure)
             self._figures += 1
+
+    def add_composition(self, composition: object) -> None:
+        """Compositions are in the report."""
+
+    def flush(self) -> None:
+        self._writer.flush()
 
     def close(self) -> None:
         self._writer.close()

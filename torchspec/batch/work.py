@@ -1,24 +1,37 @@
 """Computing one chunk and writing its part. Every worker runs this, and nothing else."""
 
 import functools
+import itertools
 import math
+import re
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchspec.batch.folder import Folder, Manifest, Segment
+from torchspec.batch.folder import Folder, Manifest
 from torchspec.batch.inputs import Source, stamp_of
 from torchspec.batch.job import Job, RunError
 from torchspec.batch.methods import class_of, function_of
+from torchspec.chemistry.names import level_from_name, levels_from_name
 from torchspec.errors import InputError
+from torchspec.io import Region
 from torchspec.io.parts import Part, write_part
 from torchspec.io.records import Record, join, take
-from torchspec.spectra import Spectra, select_metadata
+from torchspec.spectra import PER_SPECTRUM, Spectra, select_metadata
 
 # The search for the readable rows of a damaged chunk ends at this fraction of it.
 _FINEST_LOSS = 1 / 256
+_CLUES = ("x_unit", "y_unit", "photon_energy", "elements")  # the metadata that a fit may depend on
+# Names that say nothing of a region, unlike "VB" or "Cu LMM".
+_PLAIN = re.compile(
+    r"(raw|region|sheet|entry|data|scan|spectrum|spectra|counts|intensity|signal|wave|block|column|y|cps"
+    r"|[\W_\d])*",
+    re.IGNORECASE,
+)
 
 
 def keywords_of(job: Job, device: str | None) -> dict[str, Any]:
@@ -66,61 +79,71 @@ def read_rows(source: Source, start: int, stop: int, lost: list[tuple[int, int, 
     return Spectra(region.x, y, region.name, region.axis, coords, metadata)
 
 
-@dataclass
-class Work:
-    """All that a worker needs. It is pickled to reach other processes."""
+def described_as(record: Record, spectra: Spectra) -> Record:
+    """The result of these spectra, with their own name, coordinates and metadata."""
+    of_the_fit = {k: v for k, v in record.metadata.items() if k not in (*PER_SPECTRUM, "shape", "dims")}
+    return replace(
+        record,
+        batch_shape=batch_shape(spectra.metadata, len(spectra)),
+        coords={name: values.numpy() for name, values in spectra.coords.items()},
+        info=record.info | {"name": spectra.name, "metadata": of_the_fit | spectra.metadata},
+    )
 
-    job: Job
-    sources: list[Source]
-    manifest: Manifest
-    pending: list[int]
-    device: str | None = None
-    most_at_once: float = math.inf  # spectra; it falls when memory runs out
+
+def name_for_the_fit(name: str, metadata: dict[str, Any]) -> str:
+    """The region's name, or the file's where only that names a core level."""
+    stem = Path(str(metadata.get("file", ""))).stem
+    return stem if not level_from_name(name) and level_from_name(stem) and _PLAIN.fullmatch(name) else name
+
+
+def sharing_key(spectra: Spectra | Region) -> Hashable:
+    """Spectra with one key get the same answers in one batch as they would alone."""
+    levels = tuple(level.name for level in levels_from_name(name_for_the_fit(spectra.name, spectra.metadata)))
+    clues = repr([spectra.metadata.get(name) for name in (*_CLUES, "format")])
+    return spectra.axis, levels, clues, spectra.x.numpy().tobytes()
+
+
+class Method:
+    """The job's method on one device."""
+
+    def __init__(self, job: Job, device: str | None = None) -> None:
+        self.job, self.device = job, device
+        self.most_at_once = math.inf  # spectra; it falls when memory runs out
 
     @functools.cached_property
     def keywords(self) -> dict[str, Any]:
         return keywords_of(self.job, self.device)
 
-    def do(self, number: int) -> None:
-        chunk, keywords = self.manifest.chunks[number], self.keywords
-        lost: list[list[tuple[int, int, str]]] = [[] for _ in chunk]
-        batches = [read_rows(self.sources[s], a, b, lost[i]) for i, (s, a, b) in enumerate(chunk)]
-        part = Part([], {"lost": lost})
+    def part(self, batches: list[Spectra], start: int = 0, components: Any = None) -> Part:
+        """The results of `batches` with one `sharing_key`, or in its facts the error that they met."""
+        part, keywords = Part([]), self.keywords
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                part.records = self._compute(chunk[0], batches, keywords)
+                if components is not None:
+                    from torchspec.batch.series import with_components
+
+                    keywords = with_components(keywords, components)
+                part.records = self._compute(batches, start, keywords)
             except InputError as error:
                 part.facts["error"] = str(error)
         # A status is reported once for the whole run, with its advice.
         advice = [status.advice for status in class_of(self.job.method).Status]
         messages = dict.fromkeys(str(warning.message) for warning in caught)
         part.facts["notes"] = [text for text in messages if not any(line in text for line in advice)]
-        write_part(Folder(self.job.output).part_path(self.manifest, number), part)
+        return part
 
-    def _compute(self, segment: Segment, batches: list[Spectra], keywords: dict[str, Any]) -> list[Record]:
-        source, start, _ = segment
-        if str(source) in self.manifest.components:
-            from torchspec.batch.series import with_components
-
-            keywords = with_components(keywords, self.manifest.components[str(source)])
-        if len(batches) == 1:
-            return [self._within_memory(batches[0], start, keywords)]
+    def _compute(self, batches: list[Spectra], start: int, keywords: dict[str, Any]) -> list[Record]:
         first = batches[0]
-        together = Spectra(first.x, torch.cat([spectra.y for spectra in batches]), axis=first.axis)
-        record, records, done = self._within_memory(together, 0, keywords), [], 0
-        for spectra in batches:
-            own = take(record, range(done, done + len(spectra)))
-            done += len(spectra)
-            records.append(
-                replace(
-                    own,
-                    batch_shape=batch_shape(spectra.metadata, len(spectra)),
-                    coords={name: values.numpy() for name, values in spectra.coords.items()},
-                    info=own.info | {"name": spectra.name, "metadata": own.metadata | spectra.metadata},
-                )
-            )
-        return records
+        name = name_for_the_fit(first.name, first.metadata)
+        if len(batches) == 1:
+            record = self._within_memory(replace(first, name=name), start, keywords)
+            return [replace(record, info=record.info | {"name": first.name})]
+        clues = {key: first.metadata[key] for key in _CLUES if key in first.metadata}
+        y = torch.cat([spectra.y for spectra in batches])
+        record = self._within_memory(Spectra(first.x, y, name, first.axis, metadata=clues), 0, keywords)
+        ends = itertools.pairwise(itertools.accumulate(map(len, batches), initial=0))
+        return [described_as(take(record, range(*own)), s) for own, s in zip(ends, batches, strict=True)]
 
     def _within_memory(self, spectra: Spectra, start: int, keywords: dict[str, Any]) -> Record:
         """The method's result, in halves where the whole does not fit."""
@@ -144,6 +167,23 @@ class Work:
         record = join([self._within_memory(source.read(a, b), start + a, keywords) for a, b in halves])
         info = record.info | {"metadata": record.metadata | spectra.metadata}
         return replace(record, batch_shape=batch_shape(spectra.metadata, count), info=info)
+
+
+class Work(Method):
+    """All that a worker needs. It is pickled to reach other processes."""
+
+    def __init__(self, job: Job, sources: list[Source], manifest: Manifest, pending: list[int]) -> None:
+        super().__init__(job)
+        self.sources, self.manifest, self.pending = sources, manifest, pending
+
+    def do(self, number: int) -> None:
+        chunk = self.manifest.chunks[number]
+        lost: list[list[tuple[int, int, str]]] = [[] for _ in chunk]
+        batches = [read_rows(self.sources[s], a, b, lost[i]) for i, (s, a, b) in enumerate(chunk)]
+        source, start, _ = chunk[0]
+        part = self.part(batches, start, self.manifest.components.get(str(source)))
+        part.facts["lost"] = lost
+        write_part(Folder(self.job.output).part_path(self.manifest, number), part)
 
 
 def batch_shape(metadata: dict[str, Any], size: int) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ def _row(source: Source) -> list[str]:
     x = x[np.isfinite(x)]
     axis = "channel" if unit == "channel" else region.axis + " (assumed)" * bool(metadata.get("axis_assumed"))
     span = f"{x[0]:.6g} to {x[-1]:.6g} {unit if unit != 'channel' else ''}" if len(x) else ""
-    about = ["survey: fitted only if named with --region"] if metadata.get("survey") else []
+    about = ["survey: identified, and fitted only if named with --region"] if metadata.get("survey") else []
     if metadata.get("photon_energy"):
         about.append(f"photon energy {metadata['photon_energy']:g} eV")
     varying = [name for name, values in region.coords.items() if bool((values != values[0]).any())]

@@ -122,6 +122,7 @@ _CURVES: Flags = {
         "choices": ("csv", "xlsx", "vamas"),
     }
 }
+_LIVE: Flags = {"watch": _switch("keep fitting files and HDF5 rows as they arrive, until Ctrl-C")}
 _OVERWRITE: Flags = {"overwrite": _switch("replace another run's results")}
 _RUN: Flags = {
     "region": _flag(
@@ -163,7 +164,7 @@ _TRAIN: Flags = {
     "quiet": _switch("print only the checkpoint's path"),
 }
 _PURPOSES = {
-    "demo": "fit a generated series and write its report",
+    "demo": "fit a generated sample and write its report",
     "info": "list the regions of files, as they were understood",
     "fit": "find peaks, their number, the background and error bars",
     "sample": "give each number of peaks its probability, by replica exchange",
@@ -205,6 +206,7 @@ def make_parser() -> argparse.ArgumentParser:
         _add(commands[name].add_argument_group("the method"), flags)
         _add(commands[name].add_argument_group("the run"), _RUN)
         commands[name].epilog = _EXIT
+    _add(commands["fit"].add_argument_group("live"), _LIVE)
     _add(commands["fit"].add_argument_group("after the fit"), _ANALYSIS | _CURVES)
     _add(commands["sample"].add_argument_group("after the run"), _CURVES)
     for name in (*KEYWORDS, "info"):

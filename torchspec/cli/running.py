@@ -76,8 +76,17 @@ class _Bar:
 
 def run(given: dict[str, Any]) -> int:
     job, summary, bar, quiet = _job(given), Summary(), _Bar(), given.get("quiet", False)
+    outcome: Outcome | None
     try:
-        outcome = runner.run(job, Report(given["typed"]), (summary,), None if quiet else bar)
+        if given.get("watch"):
+            from torchspec.cli.watch import watch
+
+            outcome = watch(job, given["typed"], summary, quiet)
+            if not outcome.has_results and not outcome.failures:
+                say("Nothing arrived that could be fitted.")
+                return 0
+        else:
+            outcome = runner.run(job, Report(given["typed"]), (summary,), None if quiet else bar)
     finally:
         bar.close()
     if outcome is None:
@@ -85,10 +94,10 @@ def run(given: dict[str, Any]) -> int:
     if not quiet:
         summary.print()
         say_remarks("Note", outcome.notes)
-    if not quiet or not outcome.spectra:
-        say_remarks("Skipped", outcome.skipped, sys.stdout if outcome.spectra else sys.stderr)
+    if not quiet or not outcome.has_results:
+        say_remarks("Skipped", outcome.skipped, sys.stdout if outcome.has_results else sys.stderr)
     say_remarks("Failed", outcome.failures, sys.stderr)
-    if not outcome.spectra:
+    if not outcome.has_results:
         complain("Nothing could be done, and nothing was written.")
     elif not quiet:
         _say_files(job, outcome)
@@ -111,7 +120,10 @@ def _say_files(job: Job, outcome: Outcome) -> None:
         change = f"Added {names}" if names else "Nothing was changed"
         say(f"This run is already finished in {job.output}. {change}; --overwrite does it again.", indent="")
     else:
-        if outcome.resumed:
+        if outcome.kept:
+            added = counted(outcome.spectra - outcome.kept, "more spectrum", "more spectra")
+            say(f"Kept {counted(outcome.kept, 'earlier result')}, and fitted {added}.")
+        elif outcome.resumed:
             say(
                 f"Continued an earlier run, which had done {counted(outcome.resumed, 'spectrum', 'spectra')}."
             )

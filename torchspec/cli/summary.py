@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from torchspec.batch.composition import Composition
 from torchspec.batch.digest import Digest, where_detected
 from torchspec.cli.terminal import say, say_table
 from torchspec.plot.numbers import counted, with_error
 
-_MOST_LINES, _MOST_PEAKS = 70, 25
+_MOST_LINES, _MOST_PEAKS, _MOST_SAMPLES = 70, 25, 8
 _SHOWN = ("position", "fwhm", "area")
 
 
@@ -18,7 +19,8 @@ class Summary:
     def __init__(self) -> None:
         self._blocks: list[tuple[str, list[list[str]]]] = []
         self._statuses: Counter[Any] = Counter()
-        self._lines = self._unlisted = 0
+        self._samples: list[str] = []
+        self._lines = self._unlisted = self._more_samples = 0
 
     def add(self, found: Digest) -> None:
         self._statuses.update({found.status(code): count for code, count in found.statuses.items()})
@@ -32,12 +34,29 @@ class Summary:
         self._blocks.append((_heading(found), rows))
         self._lines += 1 + len(rows)
 
+    def add_composition(self, composition: Composition) -> None:
+        samples = {name: rows for name, rows in composition.by_sample().items() if rows}
+        shown = list(samples)[: max(0, _MOST_SAMPLES - len(self._samples))]
+        self._more_samples += len(samples) - len(shown)
+        for name in shown:
+            rows = sorted(samples[name], key=lambda row: -row["atomic_percent"])
+            parts = (
+                f"{r['element'] or r['region']} {with_error(r['atomic_percent'], r['atomic_percent_std'])}"
+                for r in rows
+            )
+            place = Path(composition.file).name + f", {name}" * (len(samples) > 1)
+            self._samples.append(f"{place}: atomic percent {', '.join(parts)}")
+
     def print(self) -> None:
         for heading, rows in self._blocks:
             say(heading)
             say_table(rows)
         if self._unlisted:
             say(f"And {counted(self._unlisted, 'more region')}.")
+        for line in self._samples:
+            say(line, indent="  ")
+        if self._more_samples:
+            say(f"And {counted(self._more_samples, 'more sample')} in composition.csv.")
         for status, count in sorted(self._statuses.items()):
             if status:
                 spectra = counted(count, "spectrum", "spectra")

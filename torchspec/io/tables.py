@@ -14,15 +14,15 @@ def as_text(value: object) -> str:
     return f"'{text}" if text.lstrip()[:1] in set("=+-@＝＋－＠") else text
 
 
-def _cells(values: np.ndarray) -> list[Any]:
-    cells = values.tolist()
+def cells(values: np.ndarray) -> list[Any]:
+    listed = values.tolist()
     if values.dtype.kind == "f":
         for row in np.isnan(values).nonzero()[0]:
-            cells[row] = ""
+            listed[row] = ""
     elif values.dtype.kind in "OU":
-        safe = {cell: as_text(cell) for cell in set(cells) if isinstance(cell, str)}
-        cells = [safe.get(cell, cell) for cell in cells]
-    return cells
+        safe = {cell: as_text(cell) for cell in set(listed) if isinstance(cell, str)}
+        listed = [safe.get(cell, cell) for cell in listed]
+    return listed
 
 
 def _open(path: Path, mode: str) -> IO[Any]:
@@ -44,7 +44,7 @@ class CsvTable:
             if self._header is None:
                 self._header = list(self._columns)
                 writer.writerow(map(as_text, self._header))
-            columns = (_cells(table[name]) if name in table else blank for name in self._columns)
+            columns = (cells(table[name]) if name in table else blank for name in self._columns)
             writer.writerows(zip(*columns, strict=True))
 
     def close(self) -> None:

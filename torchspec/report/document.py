@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchspec.report.markup import Markup, tag
 
-_SCRIPTS = ("plots.js", "fit.js", "overview.js", "page.js")
+_SCRIPTS = ("plots.js", "fit.js", "overview.js", "samples.js", "page.js")
 
 
 def _asset(name: str) -> str:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from torchspec.batch.abscissa import abscissa
 from torchspec.batch.digest import Digest, spread, where_detected
 from torchspec.batch.states import error_of, groups_of, state_fractions
 from torchspec.io.records import Record
 from torchspec.plot.style import colour
+from torchspec.report.abscissa import abscissa
 from torchspec.report.packing import exact
 
 _OF_PEAKS = {"area": "Area", "position": "Position", "fwhm": "FWHM"}

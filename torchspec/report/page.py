@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchspec.batch.composition import Composition
 from torchspec.batch.digest import Digest, digest
 from torchspec.batch.job import Outcome, Remark, grouped
 from torchspec.errors import InputError
@@ -18,12 +19,15 @@ from torchspec.io.records import plain
 from torchspec.plot.numbers import counted, with_error
 from torchspec.report.document import document
 from torchspec.report.markup import Markup, badge, joined, table, table_row, tag
+from torchspec.report.samples import samples_section
 from torchspec.report.section import Section
 from torchspec.version import __version__
 
 # Bytes of all the regions' sections. The plotting library takes 5 MB more. A live page is written often.
-_BUDGET, _LIVE_BUDGET = 8_500_000, 2_000_000
+_BUDGET, _LIVE_BUDGET = 7_500_000, 2_000_000
+_SAMPLES_BUDGET = 1_500_000
 _MOST_SECTIONS = {"fit": 120, "sample": 24, "linewidth": 24}
+LIVE_SECTIONS = 24
 _MOST_LISTED, _MOST_REMARKS = 300, 50
 
 
@@ -45,11 +49,13 @@ class Report:
         self._ranks: dict[Hashable, tuple[float, int]] = {}  # the least is the first to give way
         self._listed: dict[Hashable, _Listed] = {}
         self._counts: dict[Hashable, tuple[tuple[Any, int], ...]] = {}
+        self._samples: dict[str, Markup] = {}  # by file
+        self._more_samples = False
         self._statuses: Counter[Any] = Counter()
         self._settings: dict[str, Any] = {}
         self._added, self._has_percent, self._has_totals = 0, False, False
 
-    def add(self, found: Digest, key: Hashable = None) -> None:
+    def add(self, found: Digest, key: Hashable = None, draw: bool = True) -> None:
         """Adds a region, in place of an earlier one with this `key`."""
         number, self._added = self._added, self._added + 1
         key = number if key is None else key
@@ -64,13 +70,30 @@ class Report:
         if len(self._listed) > _MOST_LISTED:
             del self._listed[next(iter(self._listed))]
         rank = (0, self._added) if self._live else (1 - found.statuses[0] / found.size, -number)
-        if len(self._counts) > len(self._sections) + 1 and rank < min(self._ranks.values(), default=rank):
+        is_full = len(self._counts) > len(self._sections) + 1
+        if not draw or (is_full and rank < min(self._ranks.values(), default=rank)):
             return
         large = sum(section.size > self._budget / 50 for section in self._sections.values())
         with np.errstate(all="ignore"):
             self._sections[key] = Section(found, number, self._budget // (large + 1))
         self._ranks[key] = rank
-        self._make_room(_MOST_SECTIONS[found.whole.kind])
+        self._make_room(LIVE_SECTIONS if self._live else _MOST_SECTIONS[found.whole.kind])
+
+    def add_composition(self, composition: Composition) -> None:
+        """Adds a file's samples, in place of earlier ones."""
+        self.remove_composition(composition.file)
+        if self._more_samples and not self._live:
+            return
+        self._samples[composition.file] = samples_section(composition)
+        while (
+            sum(map(len, self._samples.values())) > _SAMPLES_BUDGET
+            or len(self._samples) > _MOST_SECTIONS["fit"]
+        ):
+            self._more_samples = True
+            del self._samples[next(iter(self._samples)) if self._live else composition.file]
+
+    def remove_composition(self, file: str) -> None:
+        self._samples.pop(file, None)
 
     def remove(self, key: Hashable) -> None:
         self._statuses -= Counter(dict(self._counts.pop(key, ())))
@@ -106,6 +129,7 @@ class Report:
         if everything and not self._live:
             order.sort(key=lambda key: self._sections[key].number)
         summary = f"{counted(self._statuses.total(), 'spectrum', 'spectra')} in {counted(regions, 'region')}"
+        summary = summary if regions or not self._samples else "No region was fitted"
         doubt = ", with the doubt in shape and background" * self._has_totals
         body = [
             tag("h1", "TorchSpec report"),
@@ -119,7 +143,12 @@ class Report:
             tag("noscript", tag("p", "The plots need JavaScript.", class_="advice")),
             _following() if self._live else None,
             _remarks("Failed", outcome.failures, "failed"),
-            self._status_table(),
+            *(reversed(self._samples.values()) if self._live else self._samples.values()),
+            tag("p", "The other files' samples are in composition.csv.", class_="advice")
+            if self._more_samples
+            else None,
+            tag("h2", "Fits") if self._samples and regions else None,
+            self._status_table() if regions else None,
             _remarks("Skipped", outcome.skipped),
             _remarks("Notes", outcome.notes),
             self._contents() if regions > 1 else None,

@@ -15,16 +15,17 @@ for (const section of document.querySelectorAll("section.region")) {
     whenSeen(plot, () => drawFit(plot, data.about, fit));
   }
 }
+document.querySelectorAll("section.samples").forEach(showSamples);
 [...document.querySelectorAll(".plot")].slice(0, DRAWN_AT_ONCE).forEach(drawNow);
 
-document.querySelector(".statuses").onchange = ({ target: box }) => {
+document.querySelector(".statuses")?.addEventListener("change", ({ target: box }) => {
   hiddenStatuses[box.checked ? "delete" : "add"](Number(box.value));
   for (const part of document.querySelectorAll("[data-status]")) {
     if (!part.closest(".viewer")) part.hidden = !part.dataset.status.split(" ").some(isShown);
   }
   explorers.forEach((explorer) => explorer.refresh());
   fitToPage();
-};
+});
 
 for (const button of document.querySelectorAll("button.save")) {
   const image = button.previousElementSibling;

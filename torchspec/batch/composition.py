@@ -1,0 +1,135 @@
+"""What each file's samples are made of, from its fitted regions and its surveys."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchspec.batch.inputs import plain_name
+from torchspec.batch.job import Job, Outcome, Remark
+from torchspec.batch.methods import from_record
+from torchspec.batch.surveys import Surveys
+from torchspec.errors import InputError
+from torchspec.io.records import Record, join
+from torchspec.results import composition
+from torchspec.results.level_area import level_of
+from torchspec.results.samples import sample_names, samples_of
+
+COLUMNS = ("file", *composition.COLUMNS)
+MOST_SPECTRA = 20_000  # in a region
+
+
+@dataclass
+class Composition:
+    """Of one file, as JSON holds it."""
+
+    file: str
+    rows: list[dict[str, Any]]  # of `composition_table`
+    surveys: dict[str, dict[str, Any]]  # by sample: `x`, `y`, and `lines` of a name, a position and a height
+
+    def table(self) -> dict[str, np.ndarray]:
+        names = dict.fromkeys(name for row in self.rows for name in row)
+        table = {"file": np.full(len(self.rows), self.file, dtype=object)}
+        for name in names:
+            values = [row.get(name, np.nan) for row in self.rows]
+            is_text = any(isinstance(value, str) for value in values)
+            table[name] = np.array(values, dtype=object if is_text else None)
+        return table
+
+    def by_sample(self) -> dict[str, list[dict[str, Any]]]:
+        samples: dict[str, list[dict[str, Any]]] = {}
+        for row in self.rows:
+            samples.setdefault(row["sample"], []).append(row)
+        return samples | {name: [] for name in self.surveys if name not in samples}
+
+
+def composition_of(
+    job: Job, file: str, records: list[Record], identified: list[Any], outcome: Outcome
+) -> Composition | None:
+    records = [record for record in records if not record.metadata.get("survey")]
+    if len(records) < 2 and not identified:
+        return None
+    results = [from_record(record) for record in records]
+    try:
+        if job.sensitivity:
+            rows = _with_given_factors(job, results)
+        else:
+            rows = composition.composition_table([*results, *identified]).to_dict("records")
+    except InputError as error:
+        outcome.notes.append(Remark(file, "", f"No composition is given. {error}"))
+        return None
+    counted = [result for result in results if job.sensitivity or level_of(result.name, result)]
+    surveys = _surveys_by_sample(counted, identified)
+    return Composition(file, rows, surveys) if rows or surveys else None
+
+
+def _with_given_factors(job: Job, results: list[Any]) -> list[dict[str, Any]]:
+    """The percentages that --sensitivity gave, as rows of the same table."""
+    factors = {plain_name(name): factor for name, factor in job.sensitivity.items()}
+    counted = [result for result in results if "atomic_percent" in result.fields]
+    if not counted:
+        return []
+    samples, rows = samples_of(counted[:1]), []
+    levels, names = [level_of(result.name, result) for result in counted], sample_names(list(samples))
+    for sample, places in samples.items():
+        for result, level in zip(counted, levels, strict=True):
+            percent = [float(result.fields[name][places[0]]) for name in COLUMNS[4:6]]
+            cells = [names[sample], *((level.element, level.name) if level else ("", "")), *percent]
+            cells += [factors[plain_name(result.name)], "region", result.name]
+            row = dict(zip(composition.COLUMNS, cells, strict=True)) | {"spectrum": places[0]}
+            rows.append(
+                row | dict(sample.step) | {"notes": "The factors were given, and are taken as exact."}
+            )
+    return rows
+
+
+def _surveys_by_sample(results: list[Any], identified: list[Any]) -> dict[str, dict[str, Any]]:
+    samples = samples_of([*results, *(found.spectra for found in identified)]) if identified else {}
+    names, surveys = sample_names(list(samples)), {}
+    for sample, places in samples.items():
+        index = next((index for index in places if index >= len(results)), None)
+        if index is not None:
+            found, row = identified[index - len(results)], places[index]
+            lines = [(line.name or "?", line.position, line.height) for line in found.findings[row].lines]
+            curve = dict(zip("xy", found.curve(row), strict=True))
+            surveys[names[sample]] = curve | {"lines": lines, "unit": found.spectra.metadata.get("y_unit")}
+    return surveys
+
+
+class Compositions:
+    """Gathers a run's results as they pass, and keeps a file's only until the next file begins."""
+
+    def __init__(self, job: Job, surveys: Surveys, outcome: Outcome) -> None:
+        self._job, self._surveys, self._outcome = job, surveys, outcome
+        self._regions: dict[str, list[list[Record]]] = {}
+        self._done: dict[str, Composition | None] = {}
+        self._open = ""
+
+    def add(self, whole: Record, piece: Record, first: int) -> None:
+        if whole.kind != "fit" or whole.info["axis"] not in ("binding", "kinetic"):
+            return
+        file = self._surveys.named(str(whole.metadata.get("file", "")))
+        # A series that was joined from several files is filed under their folder, and stays open.
+        if "files" not in whole.metadata and file != self._open:
+            self._close(self._open)
+            self._open = file
+        regions = self._regions.setdefault(file, [])
+        regions += [[]] * (first == 0)
+        if whole.size <= MOST_SPECTRA:
+            regions[-1].append(replace(piece, rows={k: v.copy() for k, v in piece.rows.items() if k != "y"}))
+
+    def _close(self, file: str) -> None:
+        regions = self._regions.pop(file, [])
+        if all(regions):
+            records = [join(pieces) for pieces in regions]
+            self._done[file] = composition_of(self._job, file, records, self._surveys.of(file), self._outcome)
+        elif len(regions) > 1:
+            text = f"No composition is given above {MOST_SPECTRA:,} spectra. ts.atomic_percent gives it."
+            self._outcome.notes.append(Remark(file, "", text))
+
+    def __iter__(self) -> Iterator[Composition]:
+        for file in dict.fromkeys([*self._regions, *self._surveys.files]):
+            if file not in self._done:
+                self._close(file)
+        return filter(None, self._done.values())

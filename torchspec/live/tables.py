@@ -1,0 +1,67 @@
+"""A CSV file whose rows can be added to, and exchanged, without writing it anew."""
+
+import bisect
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchspec.io.tables import as_text, cells
+
+
+class OutOfStep(Exception):
+    """The file has to be written anew: it needs another column, or something else has changed it."""
+
+
+def _text(rows: Iterable[Iterable[object]]) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue().encode()
+
+
+class LiveTable:
+    """It holds a block of rows for each place of the journal."""
+
+    def __init__(self, path: Path, columns: Sequence[str], keep_empty: bool = True) -> None:
+        self.path, self._columns, self._keep_empty = path, dict.fromkeys(columns), keep_empty
+        self._places: list[int] = []
+        self._sizes: list[int] = []
+        self._length = 0
+
+    def clear(self) -> None:
+        self.path.unlink(missing_ok=True)
+        self._places, self._sizes, self._length = [], [], 0
+
+    def put(self, place: int, tables: Sequence[Mapping[str, np.ndarray]]) -> None:
+        known = len(self._columns)
+        self._columns.update(dict.fromkeys(name for table in tables for name in table))
+        if self._length and (len(self._columns) > known or self._size_on_disk() != self._length):
+            raise OutOfStep
+        block = b"".join(map(self._block, tables))
+        if not self._length and (block or self._keep_empty):
+            self._length = self.path.write_bytes(_text([map(as_text, self._columns)]))
+        index = bisect.bisect_left(self._places, place)
+        if self._places[index : index + 1] != [place]:
+            if not block:
+                return
+            self._places.insert(index, place)
+            self._sizes.insert(index, 0)
+        end = self._length - sum(self._sizes[index + 1 :])
+        with self.path.open("r+b") as file:
+            file.seek(end)
+            later = file.read()
+            file.seek(end - self._sizes[index])
+            file.write(block + later)
+            self._length = file.truncate()
+        self._sizes[index] = len(block)
+
+    def _size_on_disk(self) -> int:
+        return self.path.stat().st_size if self.path.exists() else 0
+
+    def _block(self, table: Mapping[str, np.ndarray]) -> bytes:
+        blank = [""] * len(next(iter(table.values()), ()))
+        return _text(
+            zip(*(cells(table[name]) if name in table else blank for name in self._columns), strict=True)
+        )
