@@ -1,5 +1,6 @@
 """Charge correction and atomic percent, which need all the regions of a file at once."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torchspec.batch.methods import from_record
 from torchspec.errors import InputError, unknown
 from torchspec.io.records import Record
 from torchspec.results import fit_result
+from torchspec.results.atomic_percent import CompositionWarning
 
 
 def check_names(job: Job, sources: list[Source]) -> None:
@@ -47,7 +49,9 @@ def analyse(job: Job, file: str, records: dict[int, Record], outcome: Outcome) -
             if missing:
                 raise InputError(f"There is no result for {', '.join(map(repr, missing))}.")
             regions = {name: results[number] for number, name in counted.items() if number is not None}
-            shares = atomic_percent(regions, job.sensitivity)
+            with warnings.catch_warnings(action="ignore", category=CompositionWarning):
+                shares = atomic_percent(regions, job.sensitivity)
+            outcome.notes += [Remark(file, "", note) for note in shares.notes]
         except InputError as error:
             outcome.failures.append(Remark(file, "", f"No atomic percent is given. {error}"))
         else:

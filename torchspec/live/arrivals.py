@@ -169,8 +169,8 @@ class Fitting:
                 for row, position in task.series.new_lines(task.rows.spectra, task.record, self._keywords):
                     text = (
                         f"A new line appears near {position:.5g}, in spectrum {task.rows.start + row} of "
-                        "this file. The series' components lack it, which distorts their areas. To include it, "
-                        "fit the series again with --overwrite and without --watch."
+                        "this file. The series' components lack it, which distorts their areas. To include "
+                        "it, fit the series again with --overwrite and without --watch."
                     )
                     task.outcome.notes.append(task.remark(text))
 
