@@ -193,6 +193,9 @@ def test_charge_correction_and_atomic_percent_are_per_file(command):
     spectra = rows_of("out/spectra.csv")
     np.testing.assert_allclose(column(spectra, "atomic_percent"), [50, 50, 25, 75], atol=0.5)
     np.testing.assert_allclose(column(spectra, "charge_shift"), [-1, -1, 0.5, 0.5], atol=0.01)
+    composition = rows_of("out/composition.csv")
+    assert column(composition, "factor").tolist() == [1, 2] * 2
+    assert column(composition, "atomic_percent").tolist() == column(spectra, "atomic_percent").tolist()
     write_nexus("c.nxs", X, {"O 1s": regions["O 1s"]})
     run = command("fit", "*.nxs", "-o", "more", *flags)
     assert run.status == 1 and "c.nxs: The positions are NOT charge-corrected" in run.err

@@ -17,14 +17,6 @@ def one_band(size, points=80):
     return x, pseudo_voigt(x, 500, 285, 1.5, 1.0) + np.random.default_rng(0).normal(50, 4, (size, points))
 
 
-def test_demo_finds_its_three_lines_and_runs_twice(command):
-    assert command("demo").status == 0
-    assert visible("torchspec-demo") >= OUTPUTS
-    np.testing.assert_allclose(ts.load("torchspec-demo").position[-1], [285.2, 286.8, 289.3], atol=0.05)
-    again = command("demo")
-    assert again.status == 0 and "report.html" in again.out
-
-
 def test_info_lists_regions_and_bad_files(command):
     x, y = one_band(6)
     write_nexus("map.nxs", x, {"C 1s": y.reshape(2, 3, -1)}, {"v": [0, 1], "u": [0, 1, 2]})

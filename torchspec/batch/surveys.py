@@ -1,6 +1,7 @@
 """The elements of a run's survey scans."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +57,14 @@ class Surveys:
             note(f"Only the first {_MOST_IDENTIFIED} surveys are identified. ts.identify takes any number.")
         try:
             spectra = source.read(0, min(len(source), _MOST_IDENTIFIED))
-            found = identify(spectra)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                found = identify(spectra)
         except InputError as error:
             note(f"Its elements cannot be identified. {error}".replace("photon_energy", "--photon-energy"))
             return None
+        for warning in caught:
+            note(str(warning.message))
         self._outcome.identified += sum(bool(findings.elements) for findings in found.findings)
         return found
 

@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import torchspec as ts
+from tests.cli.helpers import OUTPUTS, column, rows_of, visible, write_nexus, write_text
+from torchspec.cli import demo_sample
+
+
+@pytest.fixture(scope="module")
+def regions(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sample") / "profile.nxs"
+    demo_sample.write_profile(path)
+    return {region.name: region for region in ts.read(path)}
+
+
+def test_the_demo_finds_its_composition_and_runs_twice(command):
+    assert command("demo").status == 0 and visible("torchspec-demo") >= OUTPUTS
+    rows = rows_of("torchspec-demo/composition.csv")
+    assert list(rows[0])[:6] == ["file", "sample", "element", "level", "atomic_percent", "atomic_percent_std"]
+    for element, share in demo_sample.ATOMS.items():
+        own = [row for row in rows if row["element"] == element]
+        assert column(own, "sputter_time").tolist() == demo_sample.MINUTES.tolist()
+        np.testing.assert_allclose(column(own, "atomic_percent"), 100 * share, atol=3)
+    page = Path("torchspec-demo/report.html").read_text("utf-8")
+    assert page.index("Composition of") < page.index('class="region"') and '"text":"Au 4f"' in page
+    again = command("demo")
+    assert again.status == 0 and "already finished" in again.out
+
+
+def test_a_survey_alone_is_a_result(command, regions):
+    write_text("survey.csv", regions["Survey"].x.numpy(), regions["Survey"].y[2].numpy())
+    run = command("fit", "survey.csv", "-o", "out")
+    assert run.status == 0 and visible("out") == OUTPUTS | {"composition.csv"}
+    rows = rows_of("out/composition.csv")
+    assert {row["element"] for row in rows} == {"C", "O", "Au"} and "is assumed" in rows[0]["notes"]
+    Path("out/composition.csv").unlink()
+    assert command("fit", "survey.csv", "-o", "out").status == 0 and rows_of("out/composition.csv") == rows
+
+
+def test_an_unnamed_region_is_told_the_surveys_elements(command, regions):
+    write_nexus("sample.nxs", regions["Survey"].x, {"Survey": regions["Survey"].y[2:3]})
+    write_nexus("other.nxs", regions["Au 4f"].x, {"region 2": regions["Au 4f"].y[2:3]})
+    with h5py.File("sample.nxs", "r+") as file, h5py.File("other.nxs") as other:
+        other.copy("entry/region 2", file["entry"])
+    assert command("fit", "sample.nxs", "-o", "out").status == 0
+    assert set(ts.load("out").metadata["elements"]) == {"C", "O", "Au"}
