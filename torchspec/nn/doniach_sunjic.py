@@ -18,9 +18,9 @@ from torchspec.nn.voigt import FWHM_PER_SIGMA, gaussian_width
 
 MAX_ASYMMETRY = 0.5
 _L = 1.5
-_TERMS, _SINGLE_PRECISION_TERMS = 30, 21
-_MIXING_TERMS, _ASYMMETRY_TERMS = 17, 17
-_AREA_NODES = 96
+TERMS, SINGLE_PRECISION_TERMS = 30, 21
+MIXING_TERMS, ASYMMETRY_TERMS = 17, 17
+AREA_NODES = 96
 
 
 def _laguerre_coefficients(mixing: np.ndarray, gaussian: np.ndarray, alpha: float) -> np.ndarray:
@@ -29,18 +29,18 @@ def _laguerre_coefficients(mixing: np.ndarray, gaussian: np.ndarray, alpha: floa
     s, weights = special.roots_genlaguerre(100, -alpha)
     t = s / (2 * _L)
     damping = np.exp(s / 2 - mixing[:, None] / 2 * t - (gaussian[:, None] / FWHM_PER_SIGMA * t) ** 2 / 2)
-    order = np.arange(_TERMS)
+    order = np.arange(TERMS)
     return (damping * weights) @ special.eval_genlaguerre(order, -alpha, s[:, None]) * (-1.0) ** order
 
 
 @functools.cache
-def _tables() -> tuple[Tensor, Tensor]:
+def tables() -> tuple[Tensor, Tensor]:
     """By (mixing term, asymmetry term): the maximum's place, the width and the aₙ; the Gaussian width."""
-    mixing = (chebyshev.nodes(_MIXING_TERMS) + 1) / 2
-    alphas = (chebyshev.nodes(_ASYMMETRY_TERMS) + 1) / 2 * MAX_ASYMMETRY
+    mixing = (chebyshev.nodes(MIXING_TERMS) + 1) / 2
+    alphas = (chebyshev.nodes(ASYMMETRY_TERMS) + 1) / 2 * MAX_ASYMMETRY
     gaussian = gaussian_width(mixing)
     terms = np.stack([_laguerre_coefficients(mixing, gaussian, alpha) for alpha in alphas], 1)
-    frequency, phase = 2 * np.arange(_TERMS) + 1 - alphas[:, None], np.pi / 2 * alphas[:, None]
+    frequency, phase = 2 * np.arange(TERMS) + 1 - alphas[:, None], np.pi / 2 * alphas[:, None]
 
     def line(theta: np.ndarray) -> np.ndarray:
         return np.cos(theta) ** (1 - alphas) * (terms * np.cos(frequency * theta[..., None] - phase)).sum(-1)
@@ -76,14 +76,14 @@ class DoniachSunjic(Shape):
 
     def __init__(self) -> None:
         super().__init__()
-        self._table, self._gaussian_square = _tables()  # not buffers, which `.float()` would round for good
-        self._quadrature = torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(_AREA_NODES)))
+        self._table, self._gaussian_square = tables()  # not buffers, which `.float()` would round for good
+        self._quadrature = torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(AREA_NODES)))
 
     def _look_up(self, mixing: Tensor, alpha: Tensor, rows: int) -> Tensor:
         """(..., rows, 2 + terms): the table's values, then their derivatives by mixing and by α."""
-        terms = _TERMS if mixing.dtype == torch.float64 else _SINGLE_PRECISION_TERMS
-        by_mixing = chebyshev.parameter_basis(2 * mixing - 1, _MIXING_TERMS)
-        by_alpha = chebyshev.parameter_basis(2 / MAX_ASYMMETRY * alpha - 1, _ASYMMETRY_TERMS)
+        terms = TERMS if mixing.dtype == torch.float64 else SINGLE_PRECISION_TERMS
+        by_mixing = chebyshev.parameter_basis(2 * mixing - 1, MIXING_TERMS)
+        by_alpha = chebyshev.parameter_basis(2 / MAX_ASYMMETRY * alpha - 1, ASYMMETRY_TERMS)
         table = self._table[:, :, :rows, : 2 + terms].to(mixing)
         return torch.tensordot(by_mixing[..., :, None] * by_alpha[..., None, :], table, 2)
 
@@ -153,6 +153,6 @@ class DoniachSunjic(Shape):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The singularity's place on a binding axis, and the Lorentzian and the Gaussian full widths."""
         top, width = self._look_up(mixing, asymmetry, 1)[..., 0, :2].unbind(-1)
-        square = chebyshev.parameter_basis(2 * mixing - 1, _MIXING_TERMS) @ self._gaussian_square.to(mixing)
+        square = chebyshev.parameter_basis(2 * mixing - 1, MIXING_TERMS) @ self._gaussian_square.to(mixing)
         voigt_fwhm = fwhm / (_L * width)
         return position - fwhm * top / width, mixing * voigt_fwhm, square.clamp(min=0).sqrt() * voigt_fwhm

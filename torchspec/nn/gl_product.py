@@ -8,7 +8,7 @@ from torch import Tensor
 from torchspec.nn.base import Parameter, Shape
 
 _LN2 = math.log(2)
-_ESCAPE_STEP = 0.1
+ESCAPE_STEP = 0.1
 _LOWEST_EXPONENT = -30.0  # keeps products of the wings clear of denormal numbers, which are slow
 
 
@@ -47,7 +47,7 @@ class GLProduct(Shape):
         by_position = peak * fall * u * (8 * half / fwhm)
         # The shape leaves the Gaussian only as mixing² · z(z − 1) / 2, so a fit that touched zero would stay
         # there. At that one value, give the secant over a short step in place of the zero slope.
-        secant = (mixing == 0).to(z.dtype) * (_ESCAPE_STEP / 2)
+        secant = (mixing == 0).to(z.dtype) * (ESCAPE_STEP / 2)
         by_mixing = peak * z * torch.addcmul(_LN2 - secant - lorentzian, fall, -stretch).addcmul(secant, z)
         return [value, by_position, by_position * u, by_mixing]
 

@@ -53,7 +53,7 @@ class Tougaard(Background):
     def settings(self) -> dict[str, Any]:
         return {"C": self.C}
 
-    def _matrix(self, x: Tensor, like: Tensor) -> Tensor:
+    def matrix(self, x: Tensor, like: Tensor) -> Tensor:
         # Comparing grids is free on the CPU. Elsewhere it would stall the device, which builds this quickly.
         reusable = (
             x.device.type == "cpu"
@@ -70,13 +70,13 @@ class Tougaard(Background):
         return matrix
 
     def forward(self, x: Tensor, peaks: Tensor, coefficients: Tensor) -> Tensor:
-        return torch.addcmul(coefficients[..., :1], coefficients[..., 1:], peaks @ self._matrix(x, peaks))
+        return torch.addcmul(coefficients[..., :1], coefficients[..., 1:], peaks @ self.matrix(x, peaks))
 
     def jacobian(self, x: Tensor, peaks: Tensor, coefficients: Tensor) -> Tensor:
-        return torch.stack([torch.ones_like(peaks), peaks @ self._matrix(x, peaks)], -2)
+        return torch.stack([torch.ones_like(peaks), peaks @ self.matrix(x, peaks)], -2)
 
     def add_response(self, x: Tensor, peaks: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
-        return torch.addcmul(rows, coefficients[..., 1:, None], rows @ self._matrix(x, rows))
+        return torch.addcmul(rows, coefficients[..., 1:, None], rows @ self.matrix(x, rows))
 
 
 class Tougaard3(Tougaard):

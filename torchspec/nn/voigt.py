@@ -1,6 +1,6 @@
 """The true Voigt peak: a Lorentzian convolved with a Gaussian.
 
-With u the offset in full widths and r = 1 / (1 + (u / L)²), the profile is r · P(2r − 1, mixing), where P
+With u the offset in full widths and r = 1 / (1 + (u / REACH)²), the profile is r · P(2r − 1, mixing), where P
 is a Chebyshev series in both arguments. That takes real arithmetic only, and holds in the far wings.
 """
 
@@ -17,8 +17,8 @@ from torchspec.nn.base import Parameter, Shape
 from torchspec.spectra import as_real_tensor
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_L = 1.5
-_TERMS, _SINGLE_PRECISION_TERMS, _MIXING_TERMS = 33, 24, 33
+REACH = 1.5
+TERMS, SINGLE_PRECISION_TERMS, MIXING_TERMS = 33, 24, 33
 
 
 class _Tables(NamedTuple):
@@ -42,12 +42,12 @@ def _exact(offset: Any, gaussian: Any, lorentzian: Any) -> np.ndarray:
 
 
 @functools.cache
-def _tables() -> _Tables:
+def tables() -> _Tables:
     from scipy.special import voigt_profile as density
 
-    mixing, r = (chebyshev.nodes(_MIXING_TERMS) + 1) / 2, (chebyshev.nodes(_TERMS) + 1) / 2
+    mixing, r = (chebyshev.nodes(MIXING_TERMS) + 1) / 2, (chebyshev.nodes(TERMS) + 1) / 2
     gaussian = gaussian_width(mixing)
-    values = _exact(_L * np.sqrt(1 / r - 1), gaussian[:, None], mixing[:, None]) / r
+    values = _exact(REACH * np.sqrt(1 / r - 1), gaussian[:, None], mixing[:, None]) / r
     profile = chebyshev.fit(chebyshev.fit(values, 0), 1)
     area = chebyshev.fit(1 / density(0.0, gaussian / FWHM_PER_SIGMA, mixing / 2), 0)
     total = chebyshev.bisect(lambda w: 0.5 - _exact(w / 2, 1 - mixing, mixing), 0 * mixing, 0 * mixing + 1)
@@ -60,11 +60,11 @@ def _tables() -> _Tables:
 
 
 def _look_up(table: Tensor, share: Tensor) -> Tensor:
-    return torch.tensordot(chebyshev.parameter_basis(2 * share - 1, _MIXING_TERMS), table.to(share), 1)
+    return torch.tensordot(chebyshev.parameter_basis(2 * share - 1, MIXING_TERMS), table.to(share), 1)
 
 
 def _terms(like: Tensor) -> int:
-    return _TERMS if like.dtype == torch.float64 else _SINGLE_PRECISION_TERMS
+    return TERMS if like.dtype == torch.float64 else SINGLE_PRECISION_TERMS
 
 
 class Voigt(Shape):
@@ -75,22 +75,22 @@ class Voigt(Shape):
 
     def __init__(self) -> None:
         super().__init__()
-        self._tables = _tables()  # not buffers, which `.float()` would round for good
+        self._tables = tables()  # not buffers, which `.float()` would round for good
 
     def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
-        r = 1 / (1 + (offset / (_L * fwhm)).square())
+        r = 1 / (1 + (offset / (REACH * fwhm)).square())
         return r * chebyshev.series(2 * r - 1, _look_up(self._tables.profile[:, 0, : _terms(r)], extras[0]))
 
     def derivatives(
         self, x: Tensor, height: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor
     ) -> list[Tensor]:
-        height, inverse = height[..., None], 1 / (_L * fwhm[..., None])
+        height, inverse = height[..., None], 1 / (REACH * fwhm[..., None])
         u = (x - position[..., None]) * inverse
         r = (1 + u * u).reciprocal()
         coefficients = _look_up(self._tables.profile[..., : _terms(r)], extras[0])
         value, by_r, by_mixing = (coefficients @ chebyshev.basis(2 * r - 1, _terms(r))).unbind(-2)
         by_position = torch.addcmul(value, r, by_r) * (r * r * u) * (2 * height * inverse)
-        return [r * value, by_position, by_position * u * _L, by_mixing * r * height]
+        return [r * value, by_position, by_position * u * REACH, by_mixing * r * height]
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         return fwhm * _look_up(self._tables.area[:, 0], extras[0])
@@ -104,7 +104,7 @@ class Voigt(Shape):
 def voigt_fwhm(gaussian_fwhm: Tensor, lorentzian_fwhm: Tensor) -> Tensor:
     """The true full width of the Voigt peak with these two parts."""
     both = gaussian_fwhm + lorentzian_fwhm
-    return both * _look_up(_tables().total_width, lorentzian_fwhm / both)
+    return both * _look_up(tables().total_width, lorentzian_fwhm / both)
 
 
 def voigt_profile(offset: Any, gaussian_fwhm: Any, lorentzian_fwhm: Any) -> Tensor:

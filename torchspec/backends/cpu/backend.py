@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchspec.backends.packing import BASIS_BACKGROUNDS
 from torchspec.backends.problems import Attempts, Backend, Problems, Solved
-from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.model import SpectrumModel
+from torchspec.nn.tougaard import Tougaard, Tougaard3
 from torchspec.optim.problem import Limits
 
 _PACKED: weakref.WeakKeyDictionary[SpectrumModel, Any] = weakref.WeakKeyDictionary()
@@ -19,7 +20,7 @@ class CpuBackend(Backend):
 
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)
-        self._grids: dict[torch.dtype, Any] = {}
+        self._grids: dict[tuple[Any, torch.dtype], Any] = {}
 
     @classmethod
     def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
@@ -28,23 +29,24 @@ class CpuBackend(Backend):
             return False
         from torchspec.backends.cpu.shapes import FUSED_SHAPES
 
-        plain_background = type(model.background) in (Shirley, Polynomial, Linear, Constant, NoBackground)
-        return plain_background and all(type(shape) in FUSED_SHAPES for shape in model.shapes)
+        known_background = type(model.background) in (*BASIS_BACKGROUNDS, Tougaard, Tougaard3)
+        return known_background and all(type(shape) in FUSED_SHAPES for shape in model.shapes)
 
     def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
         from torchspec.backends.cpu import layout, least_squares
 
         model, y, start = problems.model, problems.y, attempts.start
-        if y.dtype not in self._grids:
-            self._grids[y.dtype] = layout.pack_grid(self.x, y.dtype)
-        if model not in _PACKED:
-            _PACKED[model] = layout.pack_model(model), layout.pack_priors(model)
+        key, by_dtype = (model.background, y.dtype), _PACKED.setdefault(model, {})
+        if key not in self._grids:
+            self._grids[key] = layout.pack_grid(self.x, *key)
+        if y.dtype not in by_dtype:
+            by_dtype[y.dtype] = layout.pack_model(model, y.dtype), layout.pack_priors(model)
         taps = y.new_empty(len(y), 0, y.shape[1]) if problems.taps is None else problems.taps
         no_priors = start.new_empty(len(start), 0)
         beliefs = attempts.beliefs or (no_priors, no_priors, start.new_empty(len(start)))
         counts = problems.counts or (y[:0], y.new_empty(0))
         given = (y, taps, *counts, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
         arrays = least_squares.Problems(*(values.contiguous().numpy() for values in given))
-        packed, priors = _PACKED[model]
-        answers = least_squares.solve(packed, priors, self._grids[y.dtype], arrays, limits, details)
+        packed, priors = by_dtype[y.dtype]
+        answers = least_squares.solve(packed, priors, self._grids[key], arrays, limits, details)
         return Solved(*map(torch.from_numpy, answers))

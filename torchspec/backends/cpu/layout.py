@@ -10,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspec.backends.cpu.shapes import FUSED_SHAPES
+from torchspec.backends.cpu import losses
+from torchspec.backends.cpu.shapes import BUILT_IN, FUSED_SHAPES, rare
 from torchspec.backends.cpu.simd import aligned_zeros, lanes_of
-from torchspec.nn.backgrounds import half_steps, legendre
+from torchspec.backends.packing import dependence, linear_basis, linear_terms
+from torchspec.nn.backgrounds import Shirley, half_steps
+from torchspec.nn.base import Background
 from torchspec.nn.model import SpectrumModel
+from torchspec.nn.tougaard import Tougaard
 
-MAX_TERMS = 21
 MAX_TAPS = 7
 
 
@@ -25,14 +28,17 @@ class Grid(NamedTuple):
     present: np.ndarray  # (L,): one at points, zero in the padding
     before: np.ndarray  # (L,): half the step from the previous point
     around: np.ndarray  # (L,): the trapezoid weight
-    basis: np.ndarray  # (MAX_TERMS, L): the background's polynomials
+    basis: np.ndarray  # (terms, L): the background's linear part
+    losses: np.ndarray  # Tougaard's matrix, in panels of two vectors' width; or empty
 
 
 class Model(NamedTuple):
     offsets: np.ndarray  # (K + 1,): where each peak's parameters begin, then the background's
-    shapes: np.ndarray  # (K,): each peak's number in `FUSED_SHAPES`
-    terms: int  # polynomial terms
+    shapes: np.ndarray  # (K,): each peak's number in `BUILT_IN`, or -1
+    routines: np.ndarray  # (K, 2): the addresses of a rare shape's routine and table
+    terms: int  # of the background's linear part
     shirley: bool
+    losses: int  # the address of Tougaard's routine, or zero
     n_parameters: int
     linked: bool
     tie_sources: np.ndarray  # (P,)
@@ -54,8 +60,12 @@ class Priors(NamedTuple):
     knee: np.ndarray
 
 
-def pack_grid(x: Tensor, dtype: torch.dtype) -> Grid:
-    kind = np.float32 if dtype == torch.float32 else np.float64
+def _kind(dtype: torch.dtype) -> type:
+    return np.float32 if dtype == torch.float32 else np.float64
+
+
+def pack_grid(x: Tensor, background: Background, dtype: torch.dtype) -> Grid:
+    kind = _kind(dtype)
     lanes, x = lanes_of(kind), x.double()
     vectors = max(MAX_TAPS, -(-len(x) // lanes))  # the filter looks that far back
     points = np.arange(len(x))
@@ -67,29 +77,33 @@ def pack_grid(x: Tensor, dtype: torch.dtype) -> Grid:
         return stored
 
     before, after = half_steps(x)
-    return Grid(slots, *map(spread, (x, torch.ones_like(x), before, before + after, legendre(x, MAX_TERMS))))
+    panels = aligned_zeros((0,), kind)
+    if isinstance(background, Tougaard):
+        matrix = torch.nn.functional.pad(background.matrix(x, x), (0, -len(x) % (2 * lanes)))
+        panels = aligned_zeros((matrix.numel(),), kind)
+        panels[:] = matrix.unflatten(1, (-1, 2 * lanes)).transpose(0, 1).flatten().numpy()
+    curves = x, torch.ones_like(x), before, before + after, linear_basis(background, x)
+    return Grid(slots, *map(spread, curves), panels)  # type: ignore[call-arg]
 
 
-def _dependence(model: SpectrumModel) -> np.ndarray:
-    """(free parameters, the peaks' parameters): which can move which."""
-    if model.links is None:
-        return np.eye(model.n_free, model.offsets[-1], dtype=bool)
-    moves, offsets = ((model.links.matrix != 0) | (model.links.powers != 0)).numpy(), model.offsets
-    for rule in model.links.rules:
-        own, other = (moves[offsets[peak] : offsets[peak + 1]].any(0) for peak in (rule.peak, rule.source))
-        moves[offsets[rule.peak]] = own | other
-    return moves[: offsets[-1]].T
-
-
-def pack_model(model: SpectrumModel) -> Model:
-    links, moves = model.links, _dependence(model)
+def pack_model(model: SpectrumModel, dtype: torch.dtype) -> Model:
+    """Compiles the routines that the model needs."""
+    links, moves, kind = model.links, dependence(model), _kind(dtype)
     ties, rules, couplings = (links.ties, links.rules, links.couplings) if links is not None else ((), (), ())
-    terms: int = model.background.terms  # type: ignore[assignment]
+    shapes, routines = np.full(len(model.shapes), -1), np.zeros((len(model.shapes), 2), np.int64)
+    for peak, shape in enumerate(FUSED_SHAPES[type(one)] for one in model.shapes):
+        if isinstance(shape, rare.RareShape):
+            routine, table = rare.routine(shape, kind)
+            routines[peak] = routine.address, table.ctypes.data
+        else:
+            shapes[peak] = BUILT_IN.index(shape)
     return Model(
         offsets=np.array(model.offsets, np.int64),
-        shapes=np.array([list(FUSED_SHAPES).index(type(shape)) for shape in model.shapes], np.int64),
-        terms=terms,
-        shirley=len(model.background.coefficients) > terms,
+        shapes=shapes,
+        routines=routines,
+        terms=linear_terms(model.background),
+        shirley=isinstance(model.background, Shirley),
+        losses=losses.routine(kind).address if isinstance(model.background, Tougaard) else 0,
         n_parameters=model.n_parameters,
         linked=model.links is not None,
         tie_sources=np.array([tie.source for tie in ties], np.int64),

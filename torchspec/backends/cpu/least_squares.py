@@ -14,6 +14,7 @@ from torchspec.backends.cpu.priors import add_priors, prior_cost
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store, take_ticket, total
 from torchspec.backends.cpu.spectrum import (
+    add_losses,
     background_row,
     combine_rows,
     complete_rows,
@@ -94,7 +95,7 @@ def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
 def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float) -> tuple[float, float]:
     """The data's cost at `work.free`, and the step's gain. The Jacobian is only begun: the trial may fail."""
     residual = work.residual
-    expand(model, work.free, work.full, work.chain)
+    expand(model, grid, work.free, work.full, work.chain)
     gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
     if count_size > 0:
         return weigh_counts(work.curve, work.y, work.zero, count_size, work.mask, work.taps, residual), gain
@@ -117,6 +118,7 @@ def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: 
     if model.linked or of_peaks < first_term:
         rows = work.combined
         combine_rows(model, work.chain, work.columns[:of_peaks], work.rows, rows)
+    add_losses(model, grid, work.full, rows, of_peaks)
     complete_rows(grid, gain, work.share, weight, rows, of_peaks)
     for row in range(of_peaks, count):
         background_row(model, grid, work.columns[row] - first_term, work.share, weight, rows, row)

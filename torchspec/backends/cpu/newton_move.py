@@ -54,7 +54,7 @@ def _linearise(model: Model, grid: Grid, posed: Posed, work: Newton, latent: nda
     """Leaves JᵀJ and the gradient by the free parameters in `work.normal`, and returns the cost."""
     for index in range(len(latent)):
         work.slopes[index] = place(posed, work.free, index, latent[index])
-    expand(model, work.free, work.full, work.chain)
+    expand(model, grid, work.free, work.full, work.chain)
     gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
     length, last, filtered = len(grid.x), model.n_parameters, len(posed.taps) > 1
     weight, first = grid.present if filtered else posed.taps[0], model.offsets[-1]

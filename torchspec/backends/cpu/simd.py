@@ -217,14 +217,31 @@ def _horner(builder: Any, value: Any, coefficients: list[float]) -> Any:
     return result
 
 
+def _interpolate(function: Callable[..., Any], domain: tuple[float, float], degree: int) -> list[float]:
+    """Interpolation at Chebyshev points is within a small factor of the best polynomial."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=domain)
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
+
+
+def polynomial_for(
+    function: Callable[..., Any], domain: tuple[float, float], single: int, double: int
+) -> Any:
+    """A kernel function that stands for `function` on `domain`, with a degree for each precision."""
+
+    @intrinsic
+    def polynomial(typing: Any, vector: Any) -> Any:
+        coefficients = _interpolate(function, domain, single if vector.dtype.bitwidth == 32 else double)
+        return vector(vector), lambda context, builder, _, args: _horner(builder, args[0], coefficients)
+
+    return polynomial
+
+
 @intrinsic
 def exp2_negative(typing: Any, vector: Any) -> Any:
     """2^-v for v >= 0, to the type's precision. Exactly zero far out, to keep denormal numbers away."""
     single = vector.dtype.bitwidth == 32
     limit, mantissa, degree = (40.0, 23, 5) if single else (100.0, 52, 11)
-    # Interpolation at Chebyshev points is within a small factor of the best polynomial.
-    series = np.polynomial.Chebyshev.interpolate(lambda f: 2.0**-f, degree, domain=[-0.5, 0.5])
-    coefficients = series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
+    coefficients = _interpolate(lambda f: 2.0**-f, (-0.5, 0.5), degree)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]

@@ -5,8 +5,10 @@ from typing import Any
 from numpy import ndarray
 
 from torchspec.backends.cpu.layout import Grid, Model
+from torchspec.backends.cpu.routines import call, scratch
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.shapes import FusedShape, by_shape
+from torchspec.backends.cpu.shapes.rare import AREA, SLOPES
 from torchspec.backends.cpu.simd import lanes, load, splat, store, sum_before, total
 from torchspec.nn.backgrounds import VANISHING_AREA
 
@@ -25,20 +27,36 @@ def extras_of(model: Model, peak: int, full: ndarray) -> tuple:
 
 
 @inner
-def _rescale_by_area(model: Model, peak: int, power: int, full: ndarray, slot: int, chain: ndarray) -> None:
-    """Multiplies `full[slot]` by the peak's unit area to the `power` of 1 or -1, and its chain row too."""
-    first = model.offsets[peak]
-    fwhm, (per_width, slopes) = (
-        full[first + 2],
-        _area_per_width(model.shapes[peak], extras_of(model, peak, full)),
+def run_rare(
+    model: Model, task: int, peak: int, full: ndarray, x: ndarray, rows: ndarray, curve: ndarray
+) -> None:
+    first, count = model.offsets[peak], model.offsets[peak + 1] - model.offsets[peak]
+    call(
+        model.routines[peak, 0], (task, model.routines[peak, 1], full[first:], count, x, len(x), rows, curve)
     )
-    factor = fwhm * per_width if power > 0 else 1 / (fwhm * per_width)
+
+
+@inner
+def _rescale_by_area(
+    model: Model, grid: Grid, peak: int, power: int, full: ndarray, slot: int, chain: ndarray
+) -> None:
+    """Multiplies `full[slot]` by the peak's unit area to the `power` of 1 or -1, and its chain row too."""
+    first, area = model.offsets[peak], scratch(full)  # the area, then its slopes by the other parameters
+    if model.shapes[peak] < 0:
+        run_rare(model, AREA, peak, full, grid.x[: grid.slots[-1] + 1], area, area)
+    else:
+        per_width, slopes = _area_per_width(model.shapes[peak], extras_of(model, peak, full))
+        area[0], area[1], area[2] = full[first + 2] * per_width, 0.0, per_width
+        for extra in range(3):
+            area[3 + extra] = full[first + 2] * slopes[extra]
+    factor = area[0] if power > 0 else 1 / area[0]
     full[slot] *= factor
+    gain = power * full[slot] / area[0]
     for column in range(chain.shape[1]):
-        relative = chain[first + 2, column] / fwhm
-        for extra in range(model.offsets[peak + 1] - first - 3):
-            relative += chain[first + 3 + extra, column] * slopes[extra] / per_width
-        chain[slot, column] = chain[slot, column] * factor + power * full[slot] * relative
+        chain[slot, column] *= factor
+    for own in range(1, model.offsets[peak + 1] - first):
+        for column in range(chain.shape[1]):
+            chain[slot, column] += gain * area[own] * chain[first + own, column]
 
 
 @inner
@@ -57,7 +75,7 @@ def _couple(slot: int, source: int, power: int, free: ndarray, full: ndarray, ch
 
 
 @inner
-def expand(model: Model, free: ndarray, full: ndarray, chain: ndarray) -> None:
+def expand(model: Model, grid: Grid, free: ndarray, full: ndarray, chain: ndarray) -> None:
     """All parameters from the free ones, with their derivatives in `chain`, which may have no columns."""
     if not model.linked:
         for slot in range(model.n_parameters):
@@ -81,10 +99,10 @@ def expand(model: Model, free: ndarray, full: ndarray, chain: ndarray) -> None:
         for column in range(chain.shape[1]):
             chain[slot, column] = factor * chain[model.offsets[source], column]
         if model.rule_peaks[rule, 2]:
-            _rescale_by_area(model, source, model.rule_peaks[rule, 2], full, slot, chain)
+            _rescale_by_area(model, grid, source, model.rule_peaks[rule, 2], full, slot, chain)
         full[slot] += model.rules[rule, 1]
         if model.rule_peaks[rule, 3]:
-            _rescale_by_area(model, peak, -model.rule_peaks[rule, 3], full, slot, chain)
+            _rescale_by_area(model, grid, peak, -model.rule_peaks[rule, 3], full, slot, chain)
 
 
 def _adding(shape: FusedShape) -> Any:
@@ -141,16 +159,25 @@ def _add_step(grid: Grid, step: float, curve: ndarray, share: ndarray) -> float:
 
 @inner
 def evaluate(model: Model, grid: Grid, full: ndarray, rows: ndarray, curve: ndarray, share: ndarray) -> float:
-    """Writes the curve, the bare peaks' derivatives into `rows`, and the Shirley step's shape into `share`.
+    """Writes the curve, the bare peaks' derivatives into `rows`, and `share`: the step or the losses.
 
-    Returns the step per unit of area, for `complete_rows`.
+    Returns the Shirley step per unit of area, for `complete_rows`.
     """
     length, first = len(curve), model.offsets[-1]
     for at in range(0, length, lanes(rows)):
         store(curve, at, splat(rows, 0.0))
     for peak in range(len(model.shapes)):
         values, offsets = vectors_of(model, peak, full), model.offsets
-        _add_peak(model.shapes[peak], grid.x, values, offsets[peak], offsets[peak + 1], rows, curve)
+        if model.shapes[peak] < 0:
+            run_rare(model, SLOPES, peak, full, grid.x, rows[offsets[peak]], curve)
+        else:
+            _add_peak(model.shapes[peak], grid.x, values, offsets[peak], offsets[peak + 1], rows, curve)
+    if model.losses:
+        for at in range(0, length, lanes(rows)):
+            store(share, at, load(curve, at))
+        call(model.losses, (grid.losses, grid.slots, len(grid.slots), share, 0, 1, full))
+        for at in range(0, length, lanes(rows)):
+            store(curve, at, load(curve, at) + load(share, at) * full[model.n_parameters - 1])
     gain = _add_step(grid, full[model.n_parameters - 1], curve, share) if model.shirley else 0.0
     for term in range(model.terms):
         if full[first + term] != 0:
@@ -175,6 +202,14 @@ def combine_rows(model: Model, chain: ndarray, columns: ndarray, rows: ndarray, 
             for at in range(0, length if slope != 0 else 0, lanes(rows)):
                 own = load(combined, row * length + at)
                 store(combined, row * length + at, own + factor * load(rows, slot * length + at))
+
+
+@inner
+def add_losses(model: Model, grid: Grid, full: ndarray, rows: ndarray, count: int) -> None:
+    """Adds a Tougaard background's response to the first `count` rows. It spoils up to three more."""
+    if model.losses:
+        gain = full[model.n_parameters - 1 :]
+        call(model.losses, (grid.losses, grid.slots, len(grid.slots), rows, rows.shape[1], count, gain))
 
 
 @inner

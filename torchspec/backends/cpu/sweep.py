@@ -84,7 +84,7 @@ def _move_blocks(
                 place(posed, state.free, index, trial[index])
                 moving, drawn = moving >> 1, drawn + 1
         if model.linked:
-            expand(model, state.free, state.full, state.no_chain)
+            expand(model, grid, state.free, state.full, state.no_chain)
         trial_sum, trial_data = summed, data
         for peak in range(first_peak, stop_peak):
             replace_peak(model, grid.x, state, peak, trial_sum, summed ^ 1, afresh)

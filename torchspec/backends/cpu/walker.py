@@ -8,6 +8,7 @@ from numpy import ndarray
 from torchspec.backends.cpu.layout import Grid, Model
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.shapes import FusedShape, by_shape
+from torchspec.backends.cpu.shapes.rare import VALUE
 from torchspec.backends.cpu.simd import (
     aligned_zeros,
     lanes,
@@ -17,7 +18,7 @@ from torchspec.backends.cpu.simd import (
     sum_before,
     total,
 )
-from torchspec.backends.cpu.spectrum import vectors_of, whiten
+from torchspec.backends.cpu.spectrum import run_rare, vectors_of, whiten
 from torchspec.nn.backgrounds import VANISHING_AREA
 
 # Unsigned indices spare the test for counting from the end.
@@ -91,7 +92,16 @@ def replace_peak(
     length, index = len(x), np.uint64(peak)
     own, values = walker.accepted[index], vectors_of(model, peak, walker.full)
     starts = own * length, (own ^ 1) * length, source * length, target * length
-    _replace(model.shapes[index], x, values, walker.rows, starts, splat(x, 0.0 if afresh else 1.0))
+    rows, of_old = walker.rows, splat(x, 0.0 if afresh else 1.0)
+    if model.shapes[index] >= 0:
+        _replace(model.shapes[index], x, values, rows, starts, of_old)
+        return
+    for at in range(0, length, lanes(x)):
+        store(rows, starts[1] + at, splat(x, 0.0))
+    run_rare(model, VALUE, peak, walker.full, x, rows, rows[own ^ 1])
+    for at in range(0, length, lanes(x)):
+        others = load(rows, starts[2] + at) - of_old * load(rows, starts[0] + at)
+        store(rows, starts[3] + at, others + load(rows, starts[1] + at))
 
 
 @inner

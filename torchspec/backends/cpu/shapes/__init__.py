@@ -3,6 +3,8 @@
 A shape's function takes vectors of `x`, height, position, full width and three extras. It returns the profile
 of unit height, and the peak's slopes by position, width and the extras. The compiler lifts what does not
 depend on `x` out of the loop, and drops the slopes where only the value is used.
+
+A `FusedShape` is part of every kernel. A `RareShape` costs nothing until a model holds it.
 """
 
 from collections.abc import Callable
@@ -10,7 +12,8 @@ from typing import Any, NamedTuple
 
 from torchspec import nn
 from torchspec.backends.cpu.runtime import inner
-from torchspec.backends.cpu.shapes import asymmetric, pseudo_voigt
+from torchspec.backends.cpu.shapes import asymmetric, doniach_sunjic, gl_product, pseudo_voigt, voigt
+from torchspec.backends.cpu.shapes.rare import RareShape
 
 
 class FusedShape(NamedTuple):
@@ -18,18 +21,22 @@ class FusedShape(NamedTuple):
     area: Any  # from the extras: the area at unit height and width, and its slope by each
 
 
-FUSED_SHAPES: dict[type[nn.Shape], FusedShape] = {
+FUSED_SHAPES: dict[type[nn.Shape], FusedShape | RareShape] = {
     nn.PseudoVoigt: FusedShape(pseudo_voigt.mixed, pseudo_voigt.mixed_area),
     nn.AsymmetricPseudoVoigt: FusedShape(asymmetric.point, asymmetric.area),
     nn.Gaussian: FusedShape(pseudo_voigt.gaussian, pseudo_voigt.gaussian_area),
     nn.Lorentzian: FusedShape(pseudo_voigt.lorentzian, pseudo_voigt.lorentzian_area),
+    nn.Voigt: RareShape.of(voigt),
+    nn.GLProduct: RareShape.of(gl_product),
+    nn.DoniachSunjic: RareShape.of(doniach_sunjic),
 }
+BUILT_IN = [shape for shape in FUSED_SHAPES.values() if isinstance(shape, FusedShape)]
 
 
 def by_shape(make: Callable[[FusedShape], Any], number: int = 0) -> Any:
-    """A kernel function that takes a shape's number in the table, and passes the rest to `make(shape)`."""
-    own = make(list(FUSED_SHAPES.values())[number])
-    if number == len(FUSED_SHAPES) - 1:
+    """A kernel function that takes a shape's number in `BUILT_IN`, and passes the rest to `make(shape)`."""
+    own = make(BUILT_IN[number])
+    if number == len(BUILT_IN) - 1:
         return inner(lambda shape, *arguments: own(*arguments))
     others = by_shape(make, number + 1)
     return inner(lambda shape, *arguments: own(*arguments) if shape == number else others(shape, *arguments))
