@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchspec.axis_names import axis_named, axis_rank, unit_in
+from torchspec.devices import on_host
 from torchspec.errors import InputError, check_choice
 
 OPTICAL_AXES = ("shift", "wavelength")
@@ -101,7 +102,7 @@ class Spectra:
 
     def __getitem__(self, rows: Any) -> "Spectra":
         """Some of the spectra, by an index, a slice or a list of indices."""
-        index = torch.arange(len(self))[rows].reshape(-1)
+        index = torch.arange(len(self))[on_host(rows)].reshape(-1)
         coords = {name: values[index] for name, values in self.coords.items()}
         return Spectra(
             self.x,

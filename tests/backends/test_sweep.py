@@ -25,6 +25,7 @@ CASES = {
     "background alone": {"peaks": 0, "background": {"kind": "polynomial", "degree": 9}, "noise": "uniform"},
     "automatic, counts": {"peaks": 3, "noise": "counts"},
     "doublets, correlated": {"peaks": 2, "doublet": {"split": 2.5, "ratio": 0.7}, "noise": "correlated"},
+    "rare shape": {"peaks": 2, "shape": "voigt", "background": "shirley", "noise": "uniform"},
     "links": {"peaks": "auto", "model": LINKED, "background": "linear", "noise": 10.0},
 }
 

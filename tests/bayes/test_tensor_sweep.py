@@ -33,7 +33,7 @@ def test_sweeps_never_wait_for_the_device(keywords):
 
 def test_a_sweep_compiles_as_one_graph():
     sweeper, moves = sweeper_on("cpu", noise="uniform")
-    dice = sweeper.roll((10,), (3,), (4,)), sweeper.roll((10,), (), ())
+    dice = sweeper.roll(0)
     arguments = (sweeper.target, moves, sweeper.state, *dice, 0)
     compiled = torch.compile(sweep.sweep, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(*arguments), sweep.sweep(*arguments), rtol=1e-3, atol=1e-3)

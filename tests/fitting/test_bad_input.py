@@ -83,7 +83,7 @@ def test_every_status_has_advice():
         ({"search": "slow"}, "search"),
         ({"criterion": "mdl"}, "criterion"),
         ({"optimizer": "newton"}, "optimizer"),
-        ({"backend": "fused", "shape": "voigt"}, "fused"),
+        ({"backend": "fused", "optimizer": "adam"}, "fused"),
         ({"dtype": torch.float16}, "dtype"),
         ({"device": "abacus"}, "device"),
         ({"start": known_start(), "peaks": 2}, "contradicts"),

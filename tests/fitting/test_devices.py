@@ -11,6 +11,7 @@ from torchspec import nn
 from torchspec.backends.problems import Problems
 from torchspec.fitting.search import thresholds
 from torchspec.likelihood.gaussian import ORDER, whitening_taps
+from torchspec.ml import FitLayer, StartNetwork
 from torchspec.optim import OPTIMIZERS, Limits, lm
 
 AREA_LINK = nn.Links(
@@ -88,6 +89,7 @@ def test_a_whole_fit_runs_on_another_device(route, tmp_path, few_steps):
     with stand_in_device() as device:
         result = ts.fit(bank.x, bank.y, device=device, **ROUTES[route])
         assert result.curve().device == result.position.device == device
+        assert len(result[result.n_peaks > 0]) == (expected.n_peaks > 0).sum()
         assert len(result[3].peak_table()["area"]) == expected.n_peaks[3]
         result.save(tmp_path / "fit.h5")
     np.testing.assert_allclose(ts.load(tmp_path / "fit.h5").bic, expected.bic, atol=0.1)
@@ -109,6 +111,41 @@ def test_the_line_width_runs_on_another_device():
     with stand_in_device() as device:
         found = ts.linewidth(x, y, steps=60, draws=200, device=device)
         assert found.fwhm.device == device and 2 < float(found.fwhm) < 6
+
+
+def test_a_start_network_on_the_cpu_follows_the_spectra():
+    bank, network, seen = known_bank(2), StartNetwork(), []
+    expected = network.predict_starts(bank.x, bank.y)["position"]
+    network.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].device))
+    with stand_in_device() as device:
+        found = network.predict_starts(bank.x, torch.tensor(bank.y, device=device))["position"].cpu()
+    assert seen == [device] and network.filters.is_cpu
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("call", [ts.fit, ts.sample, ts.linewidth])
+def test_apples_gpus_are_refused_with_the_reason(call):
+    with pytest.raises(ts.InputError, match="no float64"):
+        call(X, known_bank(1).y, device="mps")
+
+
+UNDER_AUTOCAST = {
+    "fit": lambda x, y: ts.fit(x, y, max_peaks=2).area_std,
+    "tensor": lambda x, y: ts.fit(x, y, peaks=1, backend="tensor", **PAPER_MODEL).area_std,
+    "sample": lambda x, y: ts.sample(x, y, peaks=[1], sweeps=40, replicas=6, backend="tensor").area_std,
+    "linewidth": lambda x, y: ts.linewidth(x, y, inference="optimize", draws=200).draws,
+    "layer": lambda x, y: torch.autograd.grad(FitLayer(x, peaks=1)(y).area.sum(), y)[0],
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchspec.gp.LineWidthWarning")
+@pytest.mark.parametrize("call", UNDER_AUTOCAST)
+def test_autocast_changes_nothing(call):
+    bank = known_bank(1, points=61, peaks=1)
+    y = torch.tensor(bank.y, dtype=torch.float32, requires_grad=call == "layer")
+    expected = UNDER_AUTOCAST[call](bank.x, y)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(UNDER_AUTOCAST[call](bank.x, y), expected)
 
 
 def test_the_stand_in_device_catches_a_stray_tensor():

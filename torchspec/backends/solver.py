@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchspec.backends.cpu.backend import CpuBackend
+from torchspec.backends.cuda.backend import CudaBackend
 from torchspec.backends.problems import Attempts, Backend, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
 from torchspec.errors import InputError
@@ -13,7 +14,7 @@ from torchspec.optim.problem import Limits
 
 BACKEND_NAMES = ("auto", "fused", "tensor")
 # The first that supports a model on a device is used there.
-FUSED_BACKENDS: tuple[type[Backend], ...] = (CpuBackend,)
+FUSED_BACKENDS: tuple[type[Backend], ...] = (CpuBackend, CudaBackend)
 
 
 def choose_backend(
@@ -22,11 +23,11 @@ def choose_backend(
     """The back end for the caller's `backend=`."""
     able = (kind for kind in FUSED_BACKENDS if name != "tensor" and kind.supports(model, device))
     chosen = next(able, TensorBackend)
-    if name == "fused" and (chosen is TensorBackend or optimizer != "lm"):
-        raise InputError(
-            'backend="fused" takes pseudo-Voigt, Gaussian and Lorentzian peaks on a Shirley or '
-            'polynomial background, with optimizer="lm", on the CPU. Use backend="auto".'
-        )
+    if name == "fused" and optimizer != "lm":
+        raise InputError(f'backend="fused" takes only optimizer="lm", not "{optimizer}". Use backend="auto".')
+    if name == "fused" and chosen is TensorBackend:
+        parts = " and ".join(dict.fromkeys(type(part).__name__ for part in (*model.shapes, model.background)))
+        raise InputError(f'backend="fused" has no kernel for {parts} on "{device.type}". Use backend="auto".')
     return chosen
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from torchspec.backends.packing import BASIS_BACKGROUNDS
+from torchspec.bayes.captured import CapturedSweeper
 from torchspec.bayes.config import Schedule, make_schedule, read_config
 from torchspec.bayes.exchange import Exchange, Exchanged, Stopped
 from torchspec.bayes.priors import describe
@@ -17,6 +19,7 @@ from torchspec.bayes.sweepers import FusedSweeper, Sweeper, TensorSweeper
 from torchspec.bayes.target import Target
 from torchspec.fitting.pipeline import hopeless
 from torchspec.fitting.settings import Settings
+from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, concatenate
 
 # Replicas times points in a chunk. They bound the memory, whatever the size of the batch.
@@ -76,9 +79,10 @@ def sample(
     schedule = make_schedule(
         sections, ladder, sweeps=sweeps, warmup=warmup, replicas=replicas, runs=runs, draws=draws
     )
-    with torch.no_grad():
+    with torch.no_grad(), without_autocast(torch.device("cpu")):
         problem = Problem(x, y, peaks, priors, sections["priors"], **keywords)
-        plan, data = problem.plan, problem.plan.data
+    plan, data = problem.plan, problem.plan.data
+    with torch.no_grad(), without_autocast(plan.device):
         points = len(plan.x) * schedule.replicas * schedule.runs
         size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // points)
         starts = range(0, len(data.y), size)
@@ -141,8 +145,14 @@ def _sample_group(group: Group, counts: list[int], schedule: Schedule, drop_mino
     return reports
 
 
+def _is_fused(group: Group, target: Target) -> bool:
+    """The sampler's kernel takes every fused shape, but no Tougaard background."""
+    return group.plan.solver.backend.name == "cpu" and type(target.model.background) in BASIS_BACKGROUNDS
+
+
 def _make_sweeper(group: Group, count: int, target: Target, schedule: Schedule) -> Sweeper:
-    kind = FusedSweeper if group.plan.solver.backend.name == "cpu" else TensorSweeper
+    unfused = CapturedSweeper if group.plan.solver.backend.name == "cuda" else TensorSweeper
+    kind = FusedSweeper if _is_fused(group, target) else unfused
     seed = (int(group.plan.settings.seed), count)
     return kind(target, schedule.runs, schedule.replicas, schedule.newton_every, seed)
 
@@ -153,7 +163,7 @@ def _exchange_all(
     """Samples every count. The fused back end shares out the counts among its threads, or else the runs."""
     ladder, stop, done = group.ladder(schedule.ladder), threading.Event(), {}
     waiting = iter(list(enumerate(zip(counts, targets, strict=True)))[::-1])  # the longest first
-    threads = torch.get_num_threads() if group.plan.solver.backend.name == "cpu" else 1
+    threads = torch.get_num_threads() if all(_is_fused(group, target) for target in targets) else 1
     by_run = threads == 1 or len(counts) < 3 or schedule.runs * len(group.rows) > len(counts)
 
     def work() -> None:

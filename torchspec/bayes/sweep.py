@@ -1,4 +1,4 @@
-"""A sweep of replica exchange on tensors: the reference, and what a GPU runs.
+"""A sweep of replica exchange on tensors: the reference, and what a GPU captures as a graph.
 
 Every function is pure, takes its random numbers as arguments, and never waits for the device. The batch
 is (spectra, runs, rungs). Replica l has the density exp(-b_l · cost / 2) over standard normal latents.

@@ -1,4 +1,4 @@
-"""The seam between the two back ends: "run these sweeps"."""
+"""The seam between the back ends: "run these sweeps"."""
 
 import itertools
 from collections.abc import Sequence
@@ -42,23 +42,29 @@ class TensorSweeper(Sweeper):
             self.generator = torch.Generator(target.y.device).manual_seed(
                 int(self.seeds[0].generate_state(1)[0])
             )
+        updates, count = len(target.blocks), len(target.sampled)
+        self.dice = self._new_dice((self.n_normals,), (updates,), (updates + 1,))
+        self.newton_dice = self._new_dice((count,), (), ())
 
-    def roll(self, normals: tuple[int, ...], choices: tuple[int, ...], slack: tuple[int, ...]) -> Dice:
-        batch, like, generator = self.state.heading.shape, self.target.y, self.generator
-        return Dice(
-            like.new_empty(*batch, *normals).normal_(generator=generator),
-            self.state.heading.new_empty(*batch, *choices).random_(CHOICES, generator=generator),
-            like.new_empty(*batch, *slack).exponential_(generator=generator),
-        )
+    def _new_dice(self, normals: tuple[int, ...], choices: tuple[int, ...], slack: tuple[int, ...]) -> Dice:
+        heading, like = self.state.heading, self.target.y
+        shapes = (like, normals), (heading, choices), (like, slack)
+        return Dice(*(kind.new_empty(*heading.shape, *shape) for kind, shape in shapes))
+
+    def roll(self, number: int) -> tuple[Dice, Dice | None]:
+        """The dice of that sweep, always in the same tensors."""
+        newton = self.newton_dice if number % self.newton_every == 0 else None
+        for dice in filter(None, (self.dice, newton)):
+            dice.normals.normal_(generator=self.generator)
+            dice.choices.random_(CHOICES, generator=self.generator)
+            dice.slack.exponential_(generator=self.generator)
+        return self.dice, newton
 
     def run(self, moves: Moves, sweeps: range, thinning: int) -> Swept:
-        updates, count = len(self.target.blocks), len(self.target.sampled)
         costs, trace = [], [self.state.latent[:, :, None][:, :, :0]]
         accepted, trips = torch.zeros_like(self.state.heading), torch.zeros_like(self.state.heading[..., 0])
         for number in sweeps:
-            dice = self.roll((self.n_normals,), (updates,), (updates + 1,))
-            newton = self.roll((count,), (), ()) if number % self.newton_every == 0 else None
-            self.state, swept = sweep(self.target, moves, self.state, dice, newton, number % 2)
+            self.state, swept = sweep(self.target, moves, self.state, *self.roll(number), number % 2)
             costs.append(swept.costs)
             trace += [swept.trace] * (number % thinning == 0)
             accepted, trips = accepted + swept.newton_accepted, trips + swept.round_trips
@@ -72,7 +78,8 @@ class FusedSweeper(Sweeper):
         from torchspec.backends.cpu import layout, newton_move, simd, walker
 
         super().__init__(target, runs, rungs, newton_every, seed)
-        self.model, self.grid = layout.pack_model(target.model), layout.pack_grid(target.x, target.y.dtype)
+        self.model = layout.pack_model(target.model, target.y.dtype)
+        self.grid = layout.pack_grid(target.x, target.model.background, target.y.dtype)
         spans = [(block.first, block.stop, block.peaks.start, block.peaks.stop) for block in target.blocks]
         self.blocks = np.array(spans, np.int64).reshape(-1, 4)
         self.tasks = []

@@ -47,7 +47,7 @@ _MODEL: Flags = {
     "doublet": _flag(
         'a level such as "Au 4f", or "{split = 3.67, ratio = 0.75}"', values.name_or_table, "LEVEL"
     ),
-    "backend": _choice("the fused CPU kernels, or plain PyTorch", "auto", "fused", "tensor"),
+    "backend": _choice("the fused kernels, or plain PyTorch", "auto", "fused", "tensor"),
     "dtype": _choice("the working precision", "float32", "float64"),
 }
 KEYWORDS: dict[str, Flags] = {
@@ -171,6 +171,7 @@ _PURPOSES = {
     "linewidth": "estimate the mean Lorentzian line width, with no peak fitted",
     "plan": "find the signal-to-noise ratio needed for an error bar, and the reverse",
     "train": "train the network that predicts start values",
+    "check": "print versions and devices, and test and time each back end",
 }
 
 

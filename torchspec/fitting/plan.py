@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchspec import spectra
 from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
+from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.known import FixedFamily, NamedFamily
@@ -39,17 +40,6 @@ def _working_dtype(given: Any) -> torch.dtype:
     name = "float32" if given is None else getattr(given, "__name__", str(given).removeprefix("torch."))
     check_choice("dtype", name, ("float32", "float64"))
     return getattr(torch, name)
-
-
-def working_device(given: Any, y: Tensor) -> torch.device:
-    try:
-        device = y.device if given is None else torch.device(given)
-        torch.zeros(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError, NotImplementedError, ImportError) as error:
-        raise InputError(
-            f"The device {given or y.device} cannot be used: {str(error).splitlines()[0]}"
-        ) from None
-    return device
 
 
 class Plan:

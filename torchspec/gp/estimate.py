@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchspec import spectra
-from torchspec.errors import InputError
+from torchspec.devices import working_device
 from torchspec.gp.result import LineWidth
 from torchspec.gp.settings import MIN_POINTS, Settings
 from torchspec.gp.status import LineWidthWarning, Status
+from torchspec.nn.precision import without_autocast
 
 
 def linewidth(
@@ -62,7 +63,7 @@ def linewidth(
             warnings.warn(message, LineWidthWarning, stacklevel=2)
         settings.background = "none"
     checked = spectra.check(x, y, axis=axis, window=window, min_points=MIN_POINTS)
-    measured = checked.y.detach().to(_device(device, checked.y), torch.float64, copy=True)
+    measured = checked.y.detach().to(working_device(device, checked.y), torch.float64, copy=True)
 
     from torchspec.gp import pipeline  # imports GPyTorch, which a stored result does not need
 
@@ -72,7 +73,7 @@ def linewidth(
     grid = ((checked.x - checked.frame.origin) / unit).to(measured.device)[order]
     scaled = spectra.scale(measured[:, order], torch.float64)
     valid = torch.ones_like(scaled.y, dtype=torch.bool) if scaled.valid is None else scaled.valid
-    with torch.no_grad():
+    with torch.no_grad(), without_autocast(measured.device):
         outcome = pipeline.run(grid, scaled.y, valid, -scaled.offset / scaled.scale, settings)
 
     area = scaled.scale * unit
@@ -102,15 +103,6 @@ def linewidth(
         settings={**dataclasses.asdict(settings), "window": [float(checked.x.min()), float(checked.x.max())]},
         _stages=stages,
     )
-
-
-def _device(asked: Any, y: Tensor) -> torch.device:
-    try:
-        device = y.device if asked is None else torch.device(asked)
-        torch.zeros(1, dtype=torch.float64, device=device).item()
-    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        raise InputError(f"Cannot compute in float64 on the device {asked or y.device!r}: {error}") from error
-    return device
 
 
 def _warn(status: Tensor, name: str) -> None:

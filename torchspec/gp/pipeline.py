@@ -17,6 +17,8 @@ from torchspec.gp.window import survey
 
 _STAGE_ONE_POINTS = 60_000  # spectra times points, at once
 _STAGE_TWO_ENTRIES = 32_768  # spectra times the entries of one covariance, at once: these stay in the cache
+# A GPU takes as many as fit in a third of its memory. These are the peak bytes for each point and entry.
+_STAGE_ONE_BYTES, _STAGE_TWO_BYTES_A_CHAIN = 3_000, 2_000
 
 
 @dataclass
@@ -42,6 +44,12 @@ class Outcome:
         self.curves[rows] = second.curves * draws.new_tensor([length, length**2, length])[:, None, None]
 
 
+def _at_once(on_cpu: int, bytes_each: int, device: torch.device) -> int:
+    if device.type != "cuda":
+        return on_cpu
+    return max(on_cpu, torch.cuda.get_device_properties(device).total_memory // (3 * bytes_each))
+
+
 def run(x: Tensor, y: Tensor, valid: Tensor, zero: Tensor, settings: Settings) -> Outcome:
     """`y` (B, N) has a range of one on ascending `x`, and the caller's zero lies at `zero` (B,)."""
 
@@ -61,6 +69,7 @@ def run(x: Tensor, y: Tensor, valid: Tensor, zero: Tensor, settings: Settings) -
         blank(3, 3, posterior.CURVE_POINTS),
     )
     correlation = Correlation(settings.kernel, y.device)
+    points = _at_once(_STAGE_ONE_POINTS, _STAGE_ONE_BYTES, y.device)
     masks, group = valid.unique(dim=0, return_inverse=True)
     for index, mask in enumerate(masks):
         if len(x[mask].unique()) < MIN_POINTS:
@@ -68,7 +77,7 @@ def run(x: Tensor, y: Tensor, valid: Tensor, zero: Tensor, settings: Settings) -
         rows = (group == index).nonzero()[:, 0]
         outcome.status[rows] = int(Status.NO_BANDS)
         rows = rows[y[rows].amax(-1) > 0]
-        for part in rows.split(max(1, _STAGE_ONE_POINTS // len(x))) if len(rows) else ():
+        for part in rows.split(max(1, points // len(x))) if len(rows) else ():
             _both_stages(x[mask], y[part][:, mask], zero[part], settings, correlation, outcome, part, mask)
     return outcome
 
@@ -107,9 +116,10 @@ def _both_stages(
         counts = calibrated.bins_for(found.extent).clamp(max=most_bins)
 
     counts = counts * (found.status != Status.NO_BANDS)
+    room = _at_once(_STAGE_TWO_ENTRIES, _STAGE_TWO_BYTES_A_CHAIN * max(settings.chains, 4), y.device)
     for bins in counts[counts > 0].unique().tolist():
         entries = (bins if is_published else 2 * bins) ** 2
-        for part in (counts == bins).nonzero()[:, 0].split(max(1, _STAGE_TWO_ENTRIES // entries)):
+        for part in (counts == bins).nonzero()[:, 0].split(max(1, room // entries)):
             random = Random(settings.seed + 1, y.device)
             if is_published:
                 second = published.stage_two(magnitudes[part], correlation, inference, settings.draws, random)

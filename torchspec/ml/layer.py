@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting import FitResult, fit
+from torchspec.nn.precision import without_autocast
 from torchspec.spectra import as_real_tensor
 
 
@@ -64,7 +65,7 @@ class FitLayer(nn.Module):
         """The whole result, with error bars and curves, and NaN where there is no peak."""
         x, y = self._inputs(x, y)
         precision: dict[str, Any] = {"dtype": torch.float64} if y.dtype == torch.float64 else {}
-        with torch.autocast("cuda" if y.is_cuda else "cpu", enabled=False):
+        with without_autocast(y.device):
             return fit(x, y, **(precision | self.settings))
 
     def _peaks(self, x: Any, y: Any) -> Peaks:

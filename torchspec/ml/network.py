@@ -1,5 +1,6 @@
 """A small U-Net that finds peaks as a detector finds objects: a map of centres, and sizes at each."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -133,6 +134,8 @@ class StartNetwork(nn.Module):
         `n_peaks` of them are the prediction; `count_probability` has an entry for each count from zero.
         """
         data = spectra.check(x, y, axis=axis)
+        if self.filters.is_cpu and not data.y.is_cpu:  # as when loaded; the caller's own stays where it is
+            return copy.deepcopy(self).to(data.y.device).predict_starts(x, y, axis)
         device, training = self.filters.device, self.training
         cells, unit = to_cells(
             data.working_x.to(device), spectra.in_working_order(data.y.to(device), data.order)

@@ -20,6 +20,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from torchspec import launcher
+from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.ml import checkpoints
 from torchspec.ml.lightning_modules import SimulatedDataModule, StartModule, data_settings
@@ -162,8 +163,6 @@ def _own_folder(folder: Any) -> Iterator[tuple[Path, bool]]:
 def _hardware(device: Any) -> dict[str, Any]:
     if device is None:
         return {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1}
-    from torchspec.fitting.plan import working_device
-
     device = working_device(device, torch.empty(0))
     return {"accelerator": device.type, "devices": 1 if device.type == "cpu" else [device.index or 0]}
 

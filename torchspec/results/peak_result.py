@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspec.devices import on_host
 from torchspec.errors import InputError
 from torchspec.io import labelled
 from torchspec.io.records import Record
@@ -54,12 +55,12 @@ class PeakResult:
 
     def __getitem__(self, index: Any) -> Self:
         """The result of some spectra, indexed like the batch."""
-        chosen = torch.arange(len(self)).reshape(self.batch_shape or (1,))[index]
+        chosen = torch.arange(len(self)).reshape(self.batch_shape or (1,))[on_host(index)]
         return replace(self.select(chosen.reshape(-1)), batch_shape=tuple(chosen.shape))
 
     def select(self, rows: Any) -> Self:
         """The result of these rows of the flattened batch."""
-        rows = torch.arange(len(self))[rows].reshape(-1)
+        rows = torch.arange(len(self))[on_host(rows)].reshape(-1)
         return replace(
             self,
             fields={name: values[rows] for name, values in self.fields.items()},
