@@ -141,7 +141,7 @@ def swmr_writer():
         yield grow
 
 
-def test_rows_are_fitted_once_as_they_are_appended_in_swmr_mode(calls, monkeypatch):
+def test_rows_are_fitted_once_as_they_are_appended_in_swmr_mode(command, calls, monkeypatch):
     live, read = Live(), []
     with swmr_writer() as grow:
         for filled, size in ((0, 0), (3, 3), (5, 8), (8, 8)):
@@ -157,6 +157,9 @@ def test_rows_are_fitted_once_as_they_are_appended_in_swmr_mode(calls, monkeypat
         assert calls == [3, 2, 3, 4] and not read and not live.remarks
     assert column(rows_of("out/spectra.csv"), "spectrum").tolist() == list(range(12))
     live.wait()
+    live.finish()
+    assert command("fit", "in", *KNOWN, "-o", "out").status == 0
+    live = Live()
     live.finish()
     with h5py.File("in/run.h5", "r+") as file:
         file["counts"].resize(13, 0)

@@ -117,7 +117,9 @@ class Watcher:
         self._grids |= {_kind(source): source.spectra.x.numpy() for source in opened}
         while len(self._grids) > _MOST_FILES:
             del self._grids[next(iter(self._grids))]
-        return [*self._moved_to(arrival), arrival] if arrival.afresh or arrival.rows else []
+        # Closing an HDF5 file changes it without adding rows, and the journal must know its last state.
+        is_closing = "regions" in arrival.progress and tuple(known.get("stamp", ())) != stamp
+        return [*self._moved_to(arrival), arrival] if arrival.afresh or arrival.rows or is_closing else []
 
     def _take_new_rows(
         self, arrival: Arrival, sources: list[Source], known: dict[str, Any], rested: float
