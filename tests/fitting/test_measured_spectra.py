@@ -25,7 +25,7 @@ def test_pet_has_its_three_states_and_nothing_at_the_edges(data, window):
 
 def test_counting_noise_does_not_split_the_oxygen_line(data):
     result = ts.fit(ts.read(data / "vamas/kratos_ARXPS_map.vms")[0][0])[0]
-    assert 2 <= result.n_peaks <= 4
+    assert 1 <= result.n_peaks <= 2
     assert "counts" in result.noise_model
 
 

@@ -53,7 +53,7 @@ class Problem:
     ) -> None:
         self.counts = _candidates(peaks)
         self.plan = plan = Plan.of(
-            x, y, {"peaks": self.counts[0] if len(self.counts) == 1 else "auto", **keywords}
+            x, y, {"peaks": self.counts[0] if len(self.counts) == 1 else "auto", **keywords}, plain=True
         )
         self.candidates = self.counts
         if plan.fixed is not None:

@@ -29,7 +29,8 @@ def fit(
     y: Numbers | None = None,
     *,
     peaks: int | str = "auto",
-    shape: Part = "pseudo_voigt",
+    level: str | None = "auto",
+    shape: Part = "auto",
     background: Part = "auto",
     noise: str | Numbers = "auto",
     axis: str | None = None,
@@ -53,13 +54,16 @@ def fit(
     max_iterations: int | None = None,
     tolerance: float | None = None,
 ) -> FitResult:
-    """Fits peaks, their number and the background, with error bars, to each spectrum.
+    """Fits chemical states or bands, their number and the background, with error bars, to each spectrum.
 
     Args:
         x, y: A `Spectra` or an xarray `DataArray` alone, or `x` (N,) and `y` (*batch, N). Points that are
             NaN or infinite are masked.
-        peaks: "auto", or the number of peaks. A doublet counts as one.
-        shape: A name in `ts.nn`, a table such as `{"kind": "template", "x": ..., "y": ...}`, or a module.
+        peaks: "auto", or the number of peaks. With `level` or `doublet` it counts states, a doublet as one.
+        level: The core level, such as "Au 4f". "auto" takes it from the region's name, or recognises a
+            doublet in the data. None uses no chemistry.
+        shape: "auto" for pseudo-Voigt lines that may be asymmetric; or, to be used as given, a name
+            in `ts.nn`, a table such as `{"kind": "template", "x": ..., "y": ...}`, or a module.
         background: "auto", a name, a table such as `{"kind": "polynomial", "degree": 5}`, or a module.
         noise: "auto", "uniform", "counts", "correlated", or standard deviations that broadcast to `y`.
         axis: "binding", "kinetic" or "shift". By default that of the `Spectra`, or "binding".

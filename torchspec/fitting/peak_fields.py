@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchspec.fitting.errors.covariance import Errors
-from torchspec.model.description import EXTRA
+from torchspec.likelihood.allowance import SHAPE_VARIANCE
+from torchspec.likelihood.chunk import Chunk
+from torchspec.model.description import EXTRA, POSITION, WIDTH
 from torchspec.nn.model import SpectrumModel
-from torchspec.results.fields import CORE
+from torchspec.results.fields import CORE, WITH_TOTAL
 from torchspec.spectra import Frame
 
 
@@ -84,16 +86,80 @@ def _side_by_side(runs: list[dict[str, Tensor]], full: Tensor) -> dict[str, Tens
     }
 
 
-def sort_by_position(fields: dict[str, Tensor], peaks_per_line: int) -> None:
-    """Sorts the peaks in place. A line of `peaks_per_line` peaks moves as one."""
-    position = fields["position"][:, ::peaks_per_line]
-    if bool((position.diff() >= 0).all()):
-        return
+def _shape_inflation(fields: dict[str, Tensor], chunk: Chunk, frame: Frame, noise_std: Tensor) -> Tensor:
+    """By how much an allowance for error of shape would multiply each peak's errors, (B, K)."""
+    height, position, fwhm = (fields[name].detach() for name in ("height", "position", "fwhm"))
+    if height.shape[1] == 0:
+        return height
+    variance, weight = noise_std.square()[:, None], chunk.noise.weight
+    if weight is not None:
+        each = weight.pow(-2).nan_to_num(posinf=0.0)
+        point = torch.searchsorted(chunk.x, frame.to_working(position).to(chunk.x)).clamp(
+            max=len(chunk.x) - 1
+        )
+        relative = each.gather(1, point) * (chunk.n / each.sum(-1))[:, None]
+        variance = variance * relative.where(relative > 0, 1.0) * chunk.noise.points_per_sample()[:, None]
+    top, tallest = height.abs().max(-1, keepdim=True)
+    points = fwhm.gather(1, tallest) * chunk.n[:, None] / (2 * abs(frame.scale))
+    # A peak is measured where it has about this share of its height.
+    return (1 + 0.7 * SHAPE_VARIANCE * points * top * height.abs() / variance).sqrt()
+
+
+def total_errors(
+    fields: dict[str, Tensor],
+    total: Errors | None,
+    model: SpectrumModel,
+    chunk: Chunk,
+    frame: Frame,
+    noise_std: Tensor,
+) -> dict[str, Tensor]:
+    """The `_total` fields, from the `total` errors of a fit with an allowance, or else by scaling its own."""
+    if total is None:
+        factor = _shape_inflation(fields, chunk, frame, noise_std)
+        found = {name: fields[f"{name}_std"] * factor for name in WITH_TOTAL}
+        covariance = fields["area_covariance"] * factor[:, :, None] * factor[:, None]
+    else:
+        width, firsts = abs(frame.scale), chunk.index.new_tensor(model.offsets[:-1])
+        covariance = total.area_covariance * (chunk.scale[:, None, None] * width).square()
+        found = {
+            "position": total.std[:, firsts + POSITION] * width,
+            "fwhm": total.std[:, firsts + WIDTH] * width,
+        }
+        found["area"] = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
+    stds = {f"{name}_std_total": torch.maximum(found[name], fields[f"{name}_std"]) for name in WITH_TOTAL}
+    return stds | {"area_covariance_total": covariance}
+
+
+def arrange_by_state(
+    fields: dict[str, Tensor], peaks_per_line: int, there: Tensor | None = None
+) -> dict[str, Tensor]:
+    """The lines in order of position, each followed by its partner. Only peaks that are `there` stay."""
+    position = fields["position"][:, ::peaks_per_line].detach()
+    if there is None and bool((position.diff() >= 0).all()):
+        return fields
     lines = position.argsort(dim=-1, stable=True)
     order = (lines[..., None] * peaks_per_line + torch.arange(peaks_per_line, device=lines.device)).flatten(1)
-    rows = torch.arange(len(order), device=order.device)[:, None]
+    if there is not None:
+        fields = fields | {
+            "n_peaks": there.sum(-1),
+            "group_index": lines.argsort(-1).repeat_interleave(peaks_per_line, 1),
+        }
+        kept_first = (~there).gather(1, order).to(torch.uint8).argsort(dim=-1, stable=True)
+        order = order.gather(1, kept_first)[:, : int(fields["n_peaks"].max())]
+    rows, arranged = torch.arange(len(order), device=order.device)[:, None], {}
+    absent = None if there is None or bool(there.all()) else ~there.gather(1, order)
     for name, values in fields.items():
-        if name.endswith("_covariance"):
-            fields[name] = values[rows[..., None], order[:, :, None], order[:, None, :]]
-        elif name != "background_parameters":
-            fields[name] = values[rows, order]
+        if "_covariance" in name:
+            values = values[rows[..., None], order[:, :, None], order[:, None, :]]
+            values = (
+                values
+                if absent is None
+                else values.masked_fill(absent[:, None] | absent[..., None], math.nan)
+            )
+        elif name not in ("background_parameters", "n_peaks"):
+            values = values[rows, order]
+            if absent is not None:
+                where = absent if values.ndim == 2 else absent[..., None]
+                values = values.masked_fill(where, math.nan if values.is_floating_point() else 0)
+        arranged[name] = values
+    return arranged

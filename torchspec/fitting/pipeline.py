@@ -13,16 +13,19 @@ from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.finish import finish
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import loop, thresholds
+from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.misfit import prune_for_misfit
-from torchspec.fitting.search.network import CheckedCandidates, fit_from_network
+from torchspec.fitting.search.exactness import conclude
+from torchspec.fitting.search.network import fit_from_network
 from torchspec.fitting.search.noise_rounds import settle_noise
 from torchspec.fitting.search.published import offer_published_starts
+from torchspec.fitting.search.states import Found, find_states
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.description import POSITION
 from torchspec.nn.pseudo_voigt import PseudoVoigt
 from torchspec.results.fields import Fields, blank_fields, gather
+from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
 from torchspec.results.status import Status, status_fields
 
 ESTIMATED_NOISES = ("auto", "counts", "correlated")
@@ -55,7 +58,7 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     entry, each = candidates.entry(count), starts.shape[1]
     entry.parameters[:], entry.background_kind[:] = starts[:, 0], family.backgrounds.first
     several_backgrounds = len(family.backgrounds.names) > 1
-    if each > 1 or several_backgrounds or plan.noise in ESTIMATED_NOISES:
+    if plan.allows or each > 1 or several_backgrounds or plan.noise in ESTIMATED_NOISES:
         rows = candidates.rows.repeat_interleave(each)
         candidates.offer(
             count,
@@ -67,6 +70,10 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
         )
 
     explore = loop.Search(candidates, moves=["background"], limits=limits).run
+    if plan.allows:
+        begin_allowance(chunk, plan.noise)
+        settle_allowance(candidates, plan.noise, limits, explore)
+        return candidates
     # The noise comes first, or its slow swings would be taken for a background's terms.
     if plan.noise in ESTIMATED_NOISES:
         settle_noise(candidates, plan.noise, limits, explore)
@@ -92,54 +99,91 @@ def _fit_by_search(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor]:
         offer_published_starts(candidates, plan.lines, finder.most)
         explore()
     finder.polish(explore)
-    if plan.lines.doublet and plan.count is None and plan.noise == "auto":
-        prune_for_misfit(candidates, plan.lines.line_size)
     candidates.solver = plan.solver
     return candidates, finder.most
 
 
 def find_candidates(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor | None]:
-    """Fits a chunk of usable spectra up to the last solve. The chunk's noise is settled on the way."""
-    if plan.network is not None:
-        return fit_from_network(plan, chunk, _fit_by_search)
+    """Fits the caller's model or free peaks, up to the last solve. The noise is settled on the way."""
     return (_fit_known(plan, plan.fixed, chunk), None) if plan.fixed else _fit_by_search(plan, chunk)
 
 
-def _compare_counts(candidates: Candidates, rows: Tensor, count: int, own: Tensor) -> tuple[Tensor, Tensor]:
-    """The criterion by count, and the chosen count's lead over the best other that pruning allows."""
+def _find(plan: Plan, chunk: Chunk) -> list[Found]:
+    """The fits of a chunk of usable spectra, in groups that share a family."""
+    rows, groups = torch.arange(len(chunk), device=plan.device), list[Found]()
+    if plan.network is not None:
+        groups, rows = fit_from_network(plan, chunk)
+        chunk = chunk.select(rows)
+    if len(rows) and plan.levels is not None:
+        groups += [found._replace(rows=rows[found.rows]) for found in find_states(plan, chunk)]
+    elif len(rows):
+        candidates, most = find_candidates(plan, chunk)
+        groups.append(Found(candidates, candidates.rows, rows, most))
+    return groups
+
+
+def _compare_counts(candidates: Candidates, rows: Tensor, count: int, own: Tensor) -> tuple[Fields, Tensor]:
+    """The fields about other counts, and the chosen one's lead over the best that the rules allow."""
     score, rejected = (values[rows] for values in candidates.scores())
     kept = (rejected == 0) & score.isfinite()
     score[:, count], kept[:, count] = own, False
-    lead = score.masked_fill(~kept, math.inf).amin(-1) - own
-    # A pruned fit is listed only as evidence against its count.
+    rival, runner_up = score.masked_fill(~kept, math.inf).min(-1)
+    # A rejected fit is listed only as evidence against its count.
     shown = score.isfinite() & (kept | (score >= own[:, None]))
-    return score.masked_fill(~shown, math.nan), lead
+    fields = {
+        "criterion_by_count": score.masked_fill(~shown, math.nan),
+        "rejection_by_count": rejected,
+        "runner_up": runner_up.masked_fill(rival.isinf(), -1),
+    }
+    return fields, rival - own
 
 
-def report_best(
-    plan: Plan, candidates: Candidates, most: Tensor | None, tracked: Tensor | None
-) -> list[tuple[Tensor, Fields]]:
+def _level_fields(found: Found, rows: Tensor, fields: Fields) -> Fields:
+    """A level counts as used where a line of it was found."""
+    allowance = found.candidates.chunk.allowance
+    if "line_kind" not in fields:  # free peaks from a network
+        index = torch.arange(fields["position"].shape[1], device=rows.device).expand(len(rows), -1)
+        per_line = index.shape[1] // max(int(found.candidates.best()[rows[0]]), 1) or 1
+        fields |= {
+            "group_index": index // per_line,
+            "line_kind": (index % per_line + LineKind.MAIN) * (per_line > 1),
+        }
+    used = ((fields["line_kind"] != LineKind.FOREIGN) & fields["position"].isfinite()).any(-1)
+    return {
+        "level_code": used * level_code(found.level),
+        "level_origin": used * LEVEL_SOURCES.index(found.source),
+        "allowed_for": torch.zeros_like(rows) if allowance is None else (~allowance.determined[rows]).long(),
+    }
+
+
+def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[Tensor, Fields]]:
     """The fields of each group of rows that share a count."""
-    parts = []
-    for count, rows in candidates.winners(candidates.rows):
-        candidates.entry(count)
+    candidates, parts = found.candidates, []
+    in_chunk = torch.zeros_like(candidates.rows).index_copy_(0, found.chosen, found.rows)
+    if tracked is not None:
+        with torch.enable_grad():
+            tracked = tracked[in_chunk]
+    for count, rows in candidates.winners(found.chosen):
+        entry, allowed = candidates.entry(count), candidates.chunk.allowance is not None
+        if allowed:
+            conclude(candidates, count, rows, plan.noise)
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
         faults[Status.SPIKES_MASKED] = candidates.chunk.spiked[rows]
         surcharge = candidates.penalty[rows] * candidates.family.backgrounds.extra_parameters(
-            candidates.entries[count].background_kind[rows]
+            entry.background_kind[rows]
         )
-        fields["criterion_by_count"], lead = _compare_counts(
-            candidates, rows, count, fields[plan.settings.criterion] + surcharge
-        )
-        if plan.count is None and most is not None:
-            faults[Status.PEAK_LIMIT], faults[Status.CLOSE_CALL] = (
-                most[rows] == count,
-                lead < thresholds.CLOSE_CALL,
+        own = entry.score[rows] if allowed else fields[plan.settings.criterion] + surcharge
+        of_counts, lead = _compare_counts(candidates, rows, count, own)
+        if plan.count is None and found.most is not None:
+            faults[Status.PEAK_LIMIT] = found.most[rows] == count
+            faults[Status.CLOSE_CALL] = lead < (
+                thresholds.STATES_CLOSE_CALL if allowed else thresholds.CLOSE_CALL
             )
-        if isinstance(candidates, CheckedCandidates):
-            fields["fell_back"] = candidates.fell_back[rows]
-        fields["rejection_by_count"] = candidates.scores()[1][rows]
-        parts.append((rows, fields | status_fields(faults)))
+        if plan.network is not None:
+            fields["fell_back"] = torch.full_like(faults[Status.FAILED], found.searched)
+        if plan.layout.by_state:
+            fields |= _level_fields(found, rows, fields)
+        parts.append((in_chunk[rows], fields | of_counts | status_fields(faults)))
     return parts
 
 
@@ -176,5 +220,5 @@ def fit_chunk(plan: Plan, rows: slice) -> Fields:
         chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
     if len(usable):
         with torch.no_grad():
-            parts = report_best(plan, *find_candidates(plan, chunk), tracked)
+            parts = [part for found in _find(plan, chunk) for part in report_best(plan, found, tracked)]
     return assemble(plan, status, parts)

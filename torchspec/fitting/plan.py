@@ -13,11 +13,13 @@ from torchspec import spectra
 from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
 from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
+from torchspec.fitting.families.background_priors import describe_background
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.known import FixedFamily, NamedFamily
 from torchspec.fitting.families.known_starts import family_from_start
 from torchspec.fitting.families.lines import OpenFamily, Pruning
 from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.levels import Levels, level_of
 from torchspec.fitting.search.rules import RULES
 from torchspec.fitting.settings import Settings, is_default
 from torchspec.likelihood.chunk import Chunk
@@ -26,6 +28,7 @@ from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import compile_model
 from torchspec.model.description import Description
 from torchspec.model.doublets import doublet_of
+from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.registry import BACKGROUNDS, VARIANTS, make_background, make_shape
 from torchspec.optim import OPTIMIZERS, Limits
 from torchspec.results.layout import Layout
@@ -45,8 +48,11 @@ def _working_dtype(given: Any) -> torch.dtype:
 class Plan:
     """What is the same for every spectrum of a call. `fixed` is the caller's model, if there is one."""
 
-    def __init__(self, data: Checked, settings: Settings) -> None:
-        """Of the spectra in `data` it takes only the device: `with_spectra` gives the plan to fit them."""
+    def __init__(self, data: Checked, settings: Settings, plain: bool = False) -> None:
+        """Of the spectra in `data` it takes only the device: `with_spectra` gives the plan to fit them.
+
+        With `plain`, the search is for free peaks even where the settings ask for states.
+        """
         self.data, self.settings = data, settings
         check_choice("search", settings.search, SEARCHES)
         check_choice("criterion", settings.criterion, ("bic", "aic"))
@@ -60,17 +66,27 @@ class Plan:
         check_choice("noise", self.noise, NOISES if isinstance(settings.noise, str) else [self.noise])
         self.std: Tensor | None = None
 
-        backgrounds, pruning = self._backgrounds(), self._pruning()
-        shape = make_shape(settings.shape)
+        self.network: Any = settings.start if hasattr(settings.start, "predict_starts") else None
+        by_state = not plain and self._finds_states()
+        self.allows = by_state or (not plain and bool(settings.model and settings.model.get("allowance")))
+        backgrounds = replace(self._backgrounds(), anchored=self.allows and not data.optical)
+        pruning, automatic = self._pruning(), is_default(settings.shape, "auto")
+        shape = make_shape("pseudo_voigt" if automatic else settings.shape)
         doublet = None if settings.doublet is None else doublet_of(settings.doublet)
         self.lines = OpenFamily(backgrounds, shape.in_frame(data.frame), data.frame, pruning, doublet)
+        self.levels, lines = None, self.lines
+        if by_state:
+            if automatic and not data.optical:
+                lines = OpenFamily(backgrounds, AsymmetricPseudoVoigt(), data.frame, pruning, doublet)
+            self.levels = Levels(lines, data, settings.level)
         self.layout = Layout(
             data.frame,
-            (self.lines.shape,),
+            (lines.shape,),
             backgrounds.background,
             backgrounds.names,
             peaks_per_line=2 if doublet else 1,
             rule_names=tuple(RULES),
+            by_state=by_state,
         )
         if isinstance(settings.peaks, str) and settings.peaks != "auto":
             raise InputError(f'peaks must be "auto" or a count, not {settings.peaks!r}.')
@@ -79,7 +95,6 @@ class Plan:
         self.max_peaks = (
             most if settings.max_peaks is None else check_count("max_peaks", settings.max_peaks, 1)
         )
-        self.network: Any = settings.start if hasattr(settings.start, "predict_starts") else None
         self.fixed = self._known_model(shape, backgrounds)
 
         self.family: Family = self.fixed or self.lines
@@ -95,18 +110,49 @@ class Plan:
         self.limits = self._limits()
 
     @classmethod
-    def of(cls, x: Any, y: Any, keywords: Mapping[str, Any]) -> "Plan":
+    def of(cls, x: Any, y: Any, keywords: Mapping[str, Any], plain: bool = False) -> "Plan":
         """The plan to fit the caller's data."""
         settings = Settings.of(keywords)
         data = spectra.check(x, y, axis=settings.axis, window=settings.window)
-        return cls(data, settings).with_spectra(data)
+        return cls(data, settings, plain).with_spectra(data)
+
+    def _finds_states(self) -> bool:
+        """Whether the search is for chemical states, or bands, and not for free peaks."""
+        settings = self.settings
+        named = settings.level is not None and not is_default(settings.level, "auto")
+        others = {
+            "model": settings.model is not None,
+            "start": settings.start is not None and self.network is None,
+            "search": settings.search != "fast",
+            "errors": settings.errors == "formula",
+        }
+        if named:
+            level_of(settings.level)
+            for name in (
+                name for name, given in (others | {"doublet": settings.doublet is not None}).items() if given
+            ):
+                raise InputError(
+                    f"level lets the search choose the lines, which this {name} does not. Leave one out."
+                )
+        published = is_default(settings.background, "shirley") and is_default(settings.noise, "uniform")
+        free_peaks = published or not isinstance(settings.peaks, str) or any(others.values())
+        return (named or not free_peaks) and not (settings.series or settings.shared)
 
     def suiting(self, data: Checked) -> "Plan":
         """This plan if it can serve for `data`, or else a new one with its settings."""
         own = self.data
         same_axis = data.x is own.x or (data.axis == own.axis and torch.equal(data.x, own.x))
         same_device = self.settings.device is not None or data.y.device == own.y.device
-        return self if same_axis and same_device and data.name == own.name else Plan(data, self.settings)
+        return (
+            self
+            if same_axis and same_device and self._clues(data) == self._clues(own)
+            else Plan(data, self.settings)
+        )
+
+    @staticmethod
+    def _clues(data: Checked) -> list[Any]:
+        """What the choice of a level depends on."""
+        return [data.name, *map(data.metadata.get, ("x_unit", "photon_energy", "elements", "file"))]
 
     def with_spectra(self, data: Checked) -> "Plan":
         """With the settings that are given for each spectrum checked against `data`."""
@@ -174,7 +220,10 @@ class Plan:
                 )
             listed = model_file.parse_peaks(settings.model, shape)
             framed = {id(peak.shape): peak.shape.in_frame(frame) for peak in listed}
-            description = Description([replace(peak, shape=framed[id(peak.shape)]) for peak in listed])
+            description = Description(
+                [replace(peak, shape=framed[id(peak.shape)]) for peak in listed],
+                priors=describe_background(backgrounds),
+            )
             compiled = compile_model(description, backgrounds.background, frame, min_fwhm)
             family: FixedFamily = NamedFamily(backgrounds, compiled, math.copysign(1, frame.scale))
             names, groups = zip(*((peak.name, peak.group) for peak in compiled.peaks), strict=True)

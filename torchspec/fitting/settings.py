@@ -30,6 +30,7 @@ class FitKeywords(TypedDict, total=False):
     """What `fit` takes besides its data."""
 
     peaks: int | str
+    level: str | None
     shape: Part
     background: Part
     noise: str | Numbers
@@ -60,7 +61,8 @@ class Settings:
     """The keywords of `fit`."""
 
     peaks: Any = "auto"
-    shape: Any = "pseudo_voigt"
+    level: Any = "auto"
+    shape: Any = "auto"
     background: Any = "auto"
     noise: Any = "auto"
     axis: str | None = None

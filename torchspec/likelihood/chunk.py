@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspec import spectra
+from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.gaussian import Noise
 
 # Residuals below this share of the data's range are rounding, which no further peak may fit.
@@ -43,6 +44,7 @@ class Chunk:
     noise: Noise
     index: Tensor  # (B,): each spectrum's place in the whole batch
     auto_noise: bool  # the caller has not vouched for the noise, so spikes and slow swings are doubted
+    allowance: Allowance | None = None  # if there is one, `noise` includes it
 
     @classmethod
     def prepare(
@@ -109,7 +111,12 @@ class Chunk:
         chosen: dict[str, Any] = {
             name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor) and name != "x"
         }
-        return replace(self, **chosen, noise=self.noise.select(rows))
+        return replace(
+            self,
+            **chosen,
+            noise=self.noise.select(rows),
+            allowance=self.allowance and self.allowance.select(rows),
+        )
 
     def exact_y(self, rows: Tensor) -> Tensor:
         """Those rows of `y` in float64, from the caller's own numbers."""
@@ -127,9 +134,13 @@ class Chunk:
         variance = torch.where(known.isnan(), cost / n, known)
         return cost / variance + n * ((2 * math.pi * variance).log() + 2 * self.scale[rows].log())
 
+    @property
+    def end_points(self) -> int:
+        return min(max(len(self.x) // 30, 1), 10)
+
     def ends(self) -> tuple[Tensor, Tensor]:
         """The data's level over its first and its last few valid points."""
-        count = min(max(len(self.x) // 30, 1), 10)
+        count = self.end_points
         if self.valid is None:
             return self.y[:, :count].mean(-1), self.y[:, -count:].mean(-1)
         rank = self.valid.cumsum(-1)

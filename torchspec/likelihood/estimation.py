@@ -18,9 +18,10 @@ _DIFFERENCE_REDUNDANCY = 1.5
 _LARGEST_REFLECTION = 0.99
 # What counting noise must gain in -2 log L.
 _COUNTS_EVIDENCE = 4.0
+_JACOBIAN_ENTRIES = 500_000
 
 
-def _variance_function(chunk: Chunk, curve: Tensor, valid: Tensor, optional: bool) -> tuple[Tensor, ...]:
+def variance_function(chunk: Chunk, curve: Tensor, valid: Tensor, optional: bool) -> tuple[Tensor, ...]:
     """Weights (B, N); and per spectrum whether they are of counts, their parameters, the silent points.
 
     The evidence is the residual's differences, which see the noise but not a smooth misfit.
@@ -102,31 +103,48 @@ def _best_order(reflection: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
     return best.indices + 1, best.values
 
 
-def _is_correlated(standardised: Tensor, likely: Tensor, neighbours: Tensor) -> Tensor:
-    """Which `likely` residuals are noise rather than misfit. A stronger correlation needs more evidence."""
+def _is_correlated(standardised: Tensor, likely: Tensor, neighbours: Tensor, share: Tensor) -> Tensor:
+    """Which `likely` residuals are noise rather than misfit. A stronger correlation needs more evidence.
+
+    `share` is the part of the points that count.
+    """
     if bool(likely.any()):
         # A line through the ends would leak into every frequency.
         suspects = standardised[likely]
         ramp = torch.linspace(0, 1, suspects.shape[-1], dtype=suspects.dtype, device=suspects.device)
         suspects = suspects - (suspects[:, -1:] - suspects[:, :1]) * ramp
         needed = 0.5 + 2.5 * neighbours[likely].square()
-        likely[likely.clone()] = _falls_at_high_frequency(suspects) > needed
+        likely[likely.clone()] = _falls_at_high_frequency(suspects) * share[likely].sqrt() > needed
     return likely
+
+
+def correlation(standardised: Tensor, valid: Tensor, n: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+    """The partial autocorrelations (B, ORDER) of weighted residuals, and how many of them are not zero.
+
+    `n` is the number of points that the residuals are worth.
+    """
+    reflection = _reflections(standardised[:, None], valid)
+    order, gain = _best_order(reflection, n)
+    correlated = torch.full_like(valid[:, 0], mode == "correlated")
+    if mode == "auto":
+        correlated = _is_correlated(
+            standardised, (gain > 0) & (reflection[:, 0] > 0), reflection[:, 0], n / valid.sum(-1)
+        )
+    order = order * correlated
+    return reflection * (torch.arange(ORDER, device=order.device) < order[:, None]), order
 
 
 def first_estimate(chunk: Chunk, curve: Tensor, mode: str) -> tuple[Tensor, ...]:
     """`Noise.estimated`'s arguments for the residual about `curve`. `mode` is the caller's `noise`."""
     valid = torch.ones_like(curve, dtype=torch.bool) if chunk.valid is None else chunk.valid
-    weight, counts, n_parameters, silent = _variance_function(chunk, curve, valid, mode != "counts")
-    standardised = (chunk.y - curve) * weight
-    reflection = _reflections(standardised[:, None], valid)
-    order, gain = _best_order(reflection, chunk.n)
-    correlated = torch.full_like(counts, mode == "correlated")
-    if mode == "auto":
-        correlated = _is_correlated(standardised, (gain > 0) & (reflection[:, 0] > 0), reflection[:, 0])
-    order = order * correlated
-    reflection = reflection * (torch.arange(ORDER, device=order.device) < order[:, None])
-    return COUNTS * counts + CORRELATED * correlated, weight, reflection, n_parameters + order, silent
+    weight, counts, n_parameters, silent = variance_function(chunk, curve, valid, mode != "counts")
+    reflection, order = correlation((chunk.y - curve) * weight, valid, chunk.n, mode)
+    return COUNTS * counts + CORRELATED * (order > 0), weight, reflection, n_parameters + order, silent
+
+
+def rows_at_once(points: int, parameters: int = 40) -> int:
+    """How many spectra to give `restore_fitted_noise` in one call."""
+    return max(1, _JACOBIAN_ENTRIES // (points * (parameters + 1)))
 
 
 def restore_fitted_noise(residual: Tensor, jacobian: Tensor, weight: Tensor, reflection: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Noise:
     reflection: Tensor  # (B, ORDER): partial autocorrelations
     n_parameters: Tensor  # (B,): fitted numbers of the noise model, apart from the variance
     silent: Tensor  # (B,): how many points' worth of noise is missing where the expected count is near zero
-    variance: Tensor  # (B,), float64: NaN unless the caller gave the noise
+    variance: Tensor  # (B,), float64: NaN unless it is known, as when the caller gave the noise
 
     @classmethod
     def uniform(cls, y: Tensor, valid: Tensor | None) -> "Noise":
@@ -91,14 +91,21 @@ class Noise:
 
     @classmethod
     def estimated(
-        cls, kind: Tensor, weight: Tensor, reflection: Tensor, n_parameters: Tensor, silent: Tensor
+        cls,
+        kind: Tensor,
+        weight: Tensor,
+        reflection: Tensor,
+        n_parameters: Tensor,
+        silent: Tensor,
+        absolute: bool = False,
     ) -> "Noise":
+        """With `absolute`, `weight` is one over each standard deviation, so that the variance is known."""
         taps = whitening_taps(weight, reflection) if bool(reflection.any()) else weight[:, None]
         valid = weight > 0
         logs = torch.where(valid, taps[:, 0], 1.0).log()
         size = (logs.sum(-1, dtype=torch.float64) / valid.sum(-1)).exp().to(weight)[:, None]
-        unknown = torch.full_like(kind, math.nan, dtype=torch.float64)
-        return cls(kind, weight / size, taps / size[:, None], reflection, n_parameters, silent, unknown)
+        variance = size[:, 0].double().pow(-2) * (1.0 if absolute else math.nan)
+        return cls(kind, weight / size, taps / size[:, None], reflection, n_parameters, silent, variance)
 
     def select(self, rows: Tensor) -> "Noise":
         values = (getattr(self, field.name) for field in fields(self))
@@ -106,14 +113,16 @@ class Noise:
 
     def update(self, rows: Tensor, other: "Noise") -> None:
         """Makes `other` the noise of `rows`."""
-        assert other.weight is not None and other.taps is not None
+        if other.weight is None or other.taps is None:  # uniform noise
+            assert self.weight is None
+            return
         if self.weight is None or self.taps is None:
             self.weight = other.weight.new_ones(len(self.kind), other.weight.shape[1])
             self.taps = self.weight[:, None].clone()
         count = max(self.taps.shape[1], other.taps.shape[1])
         self.taps = pad(self.taps, (0, 0, 0, count - self.taps.shape[1]))
         self.taps[rows] = pad(other.taps, (0, 0, 0, count - other.taps.shape[1]))
-        for name in ("kind", "weight", "reflection", "n_parameters", "silent"):
+        for name in ("kind", "weight", "reflection", "n_parameters", "silent", "variance"):
             getattr(self, name)[rows] = getattr(other, name)
 
     def points_per_sample(self) -> Tensor:

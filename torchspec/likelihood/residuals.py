@@ -5,11 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchspec.likelihood.allowance_estimation import box_means
 from torchspec.likelihood.gaussian import CORRELATED, Noise
 
 _BLOCK = 8
 # In standard errors. Pure noise passes all of these but about once in ten thousand spectra.
-_NEIGHBOUR_LIMIT, _BLOCK_LIMIT, _SIZE_LIMIT, _OUTLIER_LIMIT = 4.0, 5.0, 5.0, 8.0
+_NEIGHBOUR_LIMIT, _BLOCK_LIMIT, _SIZE_LIMIT, OUTLIER_LIMIT = 4.0, 5.0, 5.0, 8.0
+# A bump of this many would have paid for a line, had the rules allowed one.
+_BUMP_LIMIT = 5.5
 # Correlated noise is believed only if the spectrum holds this many independent samples of it, and no
 # swing that is this many standard deviations beyond the largest to be expected.
 _LEAST_SAMPLES, _SWING_MARGIN = 18.0, 1.3
@@ -21,22 +24,36 @@ class Verdict(NamedTuple):
     outliers: Tensor
 
 
-def judge(white: Tensor, cost: Tensor, n: Tensor, freedom: Tensor, known_variance: Tensor) -> Verdict:
-    """For residuals (B, N), zero where masked, whose squares sum to `cost`. `known_variance` may be NaN."""
+def judge(
+    white: Tensor, cost: Tensor, n: Tensor, freedom: Tensor, known_variance: Tensor, strictness: float = 1.0
+) -> Verdict:
+    """For residuals (B, N), zero where masked, whose squares sum to `cost`. `known_variance` may be NaN.
+
+    With a greater `strictness`, a misfit needs that many times less evidence.
+    """
     variance = cost / freedom
     neighbours = (white[:, 1:] * white[:, :-1]).sum(-1).double()
-    structured = neighbours / cost * n.sqrt() > _NEIGHBOUR_LIMIT
+    structured = neighbours / cost * n.sqrt() > _NEIGHBOUR_LIMIT / strictness
     blocks = white.shape[1] // _BLOCK
     if blocks >= 8:
         # A faint, broad misfit hardly shows between neighbours.
         sums = white[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).sum(-1).square_().sum(-1)
-        structured |= (sums / (variance * n) - 1) * (n / _BLOCK / 2).sqrt() > _BLOCK_LIMIT
-    structured |= (variance / known_variance - 1) * (freedom / 2).sqrt() > _SIZE_LIMIT
+        structured |= (sums / (variance * n) - 1) * (n / _BLOCK / 2).sqrt() > _BLOCK_LIMIT / strictness
+    structured |= (variance / known_variance - 1) * (freedom / 2).sqrt() > _SIZE_LIMIT / strictness
     largest = torch.maximum(white.amax(-1), -white.amin(-1))
     # Without a stated noise level, the scatter from each point to the next stands in for it.
     scatter = (cost - neighbours) / (n - 1)
     reduced_chi2 = variance / torch.where(known_variance.isnan(), scatter, known_variance)
-    return Verdict(reduced_chi2, structured, largest > _OUTLIER_LIMIT * variance.sqrt())
+    return Verdict(reduced_chi2, structured, largest > OUTLIER_LIMIT * variance.sqrt())
+
+
+def exceeds_allowance(white: Tensor, valid: Tensor, width_in_points: Tensor) -> Tensor:
+    """Whether residuals (B, N), in units of noise and allowance together, are too large on a line's scale."""
+    length = (width_in_points / 2).round().long().clamp(min=1)[:, None]
+    means, counts = box_means(white, valid, length)
+    power, samples = means.square() * counts * valid, valid.sum(-1) / length[:, 0]
+    overall = (power.sum(-1) / valid.sum(-1) - 1) * (samples / 2).sqrt()
+    return (overall > _SIZE_LIMIT) | (power.amax(-1) > _BUMP_LIMIT**2)
 
 
 def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:

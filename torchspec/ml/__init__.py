@@ -8,6 +8,7 @@ _HOMES = {
     "FitLayer": "layer",
     "Peaks": "layer",
     "SimulatedSpectra": "simulation",
+    "SimulatedStates": "states",
     "MeasuredSpectra": "measured",
     "StartNetwork": "network",
     "load_network": "checkpoints",

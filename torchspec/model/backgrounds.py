@@ -28,6 +28,7 @@ class BackgroundChoices:
     first: int = 0  # the kind to begin with
     needs_peaks: tuple[int, ...] = ()  # kinds that only repeat another when there is no peak
     surcharge: tuple[float, ...] = ()  # on each kind's criterion, in parameters
+    anchored: bool = False  # a fit with an allowance holds it to the data at quiet ends
 
     @property
     def first_alone(self) -> int:

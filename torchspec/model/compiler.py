@@ -120,6 +120,7 @@ class _Linker:
         if isinstance(given, Value):
             with about(subject):
                 tie = self._add_free(peak, slot, given)
+            self.couplings[peak, slot] = [(name, 0) for name in given.plus]
         else:
             source = self.index[given.peak]
             with about(subject):
@@ -130,6 +131,9 @@ class _Linker:
             root = self.resolve(source, source_slot, (*path, (peak, slot)))
             with about(subject):
                 tie = self._add_link(peak, slot, given, root)
+            further = ((given.plus, 0), (given.times, 1), (given.over, -1))
+            own = [(name, power) for names, power in further for name in names]
+            self.couplings[peak, slot] = self.couplings[source, source_slot] + own
         self.ties[peak, slot] = tie
         return tie
 
@@ -176,14 +180,14 @@ class _Linker:
         factor = link.factor * source.scale / target.scale
         shift = target.to_working(link.factor * source.origin + link.shift)
         if slot == AMPLITUDE:
-            self.rules.append(
-                AmplitudeRule(peak, self.index[link.peak], factor, shift, link.key == "area", key == "area")
-            )
             if factor < 0 and shift <= 0:
                 raise InputError("the link makes the peak negative.")
-            owner = (self.index[link.peak], 0)
+            owner = (self.index[link.peak], AMPLITUDE)
             if self.free[root.source].owner == owner and self.key(*owner) == link.key:
                 self._confine(Tie(root.source, factor, shift), 0.0, math.inf, link)
+                if key == link.key == "height" and shift == 0:
+                    return Tie(root.source, factor)
+            self.rules.append(AmplitudeRule(peak, owner[0], factor, shift, link.key == "area", key == "area"))
             return Tie(root.source, 0.0)
         tie = Tie(root.source, factor * root.factor, factor * root.shift + shift)
         if slot >= WIDTH:
@@ -244,6 +248,7 @@ def compile_model(
             prior.logarithmic,
             prior.one_sided,
             prior.knee,
+            prior.name,
         )
         for prior in description.priors
     ]

@@ -21,6 +21,7 @@ class Value:
     start: float | None = None
     lower: float | None = None
     upper: float | None = None
+    plus: tuple[str, ...] = ()  # further parameters that are added to it
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from torchspec.nn.base import Shape
 from torchspec.nn.registry import make_shape
 
 MOST_PEAKS = 200
-_TOP_KEYS = ("peak", "background", "window", "shape", "noise", "axis", "format_version")
-FORMAT_VERSION = 1
+_TOP_KEYS = ("peak", "background", "window", "shape", "noise", "axis", "allowance", "format_version")
+FORMAT_VERSION = 2  # which added `allowance`
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _REFERENCE = "@"  # stands for `peak.key` while a link's arithmetic is read
@@ -46,6 +46,8 @@ def load_table(model: Any) -> dict[str, Any]:
         check_choice("model key", key, _TOP_KEYS)
     if check_number("format_version", model.get("format_version", 1), 1) > FORMAT_VERSION:
         raise InputError(f"The model has format version {model['format_version']}. Upgrade TorchSpec.")
+    if not isinstance(model.get("allowance", False), bool):
+        raise InputError("allowance must be true or false.")
     peaks = model.get("peak")
     if not isinstance(peaks, list | tuple) or not peaks or not all(isinstance(p, Mapping) for p in peaks):
         raise InputError(
@@ -150,7 +152,8 @@ def _parse_value(given: Any) -> Value:
     if "fixed" in given:
         if len(given) > 1 or isinstance(given["fixed"], bool):
             raise InputError("'fixed' stands alone and takes the value itself, as in { fixed = 0.3 }.")
-        return Value(*[_finite("'fixed'", given["fixed"])] * 3)
+        value = _finite("'fixed'", given["fixed"])
+        return Value(value, value, value)
     lower, upper = (check_number(repr(key), given[key]) if key in given else None for key in ("min", "max"))
     if lower == math.inf or upper == -math.inf:
         raise InputError("min cannot be inf, nor max -inf.")

@@ -17,7 +17,7 @@ class AsymmetricPseudoVoigt(Shape):
     """
 
     name = "asymmetric_pseudo_voigt"
-    extras = (*PseudoVoigt.extras, Parameter("asymmetry", 0.1, -0.5, 0.8), Parameter("tail", 0.1, 0.0, 2.0))
+    extras = (*PseudoVoigt.extras, Parameter("asymmetry", 0.0, -0.5, 0.8), Parameter("tail", 0.0, 0.0, 2.0))
 
     def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         mixing, asymmetry, tail = extras

@@ -98,9 +98,14 @@ class SpectrumModel(nn.Module):
 
     def forward(self, x: Tensor, parameters: Tensor) -> Tensor:
         """Peaks and background together, (..., N)."""
+        peaks, background = self.peaks_and_background(x, parameters)
+        return peaks + background
+
+    def peaks_and_background(self, x: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum of the peaks, and what lies under it, (..., N) each."""
         full = self.expand(x, parameters)
         peaks = self._components(x, full).sum(-2)
-        return peaks + self.background(x, peaks, self.coefficients(full))
+        return peaks, self.background(x, peaks, self.coefficients(full))
 
     def curve_and_rows(self, x: Tensor, full: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The curve, and blocks (..., R, N) of its derivatives by all parameters, links aside."""

@@ -18,6 +18,7 @@ class PriorRow(NamedTuple):
     logarithmic: bool = False
     one_sided: bool = False
     knee: float = 0.0
+    name: str = ""
 
 
 class Beliefs(NamedTuple):

@@ -69,7 +69,6 @@ def draw_fit(
         "markeredgewidth": 0.5,
     }
     main.plot(x, y, "o", color="0.45", label="Data", **dots)
-    main.plot(x, curve, color="black", linewidth=1, label="Fit", zorder=3)
     main.plot(x, background, "--", color="0.25", linewidth=0.8, label="Background")
     reach = 0.002 * np.ptp(curve)
     states = list(groups) or list(range(len(components)))
@@ -82,6 +81,7 @@ def draw_fit(
         area = main.fill_between(x, background, background + component, seen, color=shade, alpha=0.3, lw=0)
         main.plot(x, np.where(seen, background + component, np.nan), color=shade, linewidth=0.8)
         entries.setdefault(states[peak], (area, []))[1].append(texts[peak])
+    main.plot(x, curve, color="black", linewidth=1, label="Fit")
     handles, labels = main.get_legend_handles_labels()
     if in_legend:
         handles += [area for area, _ in entries.values()]

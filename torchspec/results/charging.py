@@ -67,5 +67,8 @@ def _shifted(result: FitResult, shift: Tensor, variance: Tensor, covariance: Any
         "charge_shift_std": variance.sqrt(),
         "x_offset": fields.get("x_offset", 0.0) + shift.detach(),
     }
+    if "position_std_total" in fields:
+        of_shape = fields["position_std_total"].square() - fields["position_std"].square()
+        changed["position_std_total"] = (changed["position_std"].square() + of_shape).sqrt()
     metadata = {"uncorrected_origin": result.layout.frame.origin} | result.metadata
     return centred(replace(result, fields=fields | changed, metadata=metadata))

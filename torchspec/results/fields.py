@@ -15,6 +15,7 @@ Fields = dict[str, Tensor]  # the first dimension is the spectrum
 
 
 CORE = ("position", "height", "fwhm", "mixing", "area")
+WITH_TOTAL = ("position", "fwhm", "area")  # these also have a total error
 
 
 def quantities(shapes: list[Shape]) -> list[str]:
@@ -31,9 +32,13 @@ def blank_fields(layout: Layout, status: Tensor) -> Fields:
         return torch.full((size, *shape), math.nan, dtype=torch.float64, device=status.device)
 
     fields = {name + end: missing(peaks) for name in quantities(list(layout.shapes)) for end in ("", "_std")}
+    fields |= {f"{name}_std_total": missing(peaks) for name in WITH_TOTAL}
+    if layout.by_state:
+        fields |= {name: status.new_zeros(size, peaks) for name in ("group_index", "line_kind")}
+        fields |= {name: torch.zeros_like(status) for name in ("level_code", "level_origin", "allowed_for")}
     fields |= {name: missing() for name in ("bic", "aic", "reduced_chi2", "noise_std")}
     fields |= {name: torch.zeros_like(status) for name in ("n_peaks", "n_points", "n_parameters")}
-    fields |= {name: torch.full_like(status, -1) for name in ("noise_kind", "background_kind")}
+    fields |= {name: torch.full_like(status, -1) for name in ("noise_kind", "background_kind", "runner_up")}
     return fields | {
         "status": status,
         "flag_bits": 1 << status,
@@ -41,6 +46,7 @@ def blank_fields(layout: Layout, status: Tensor) -> Fields:
         "peak_parameters": missing(peaks, 3 + max(len(shape.extras) for shape in layout.shapes)),
         "background_parameters": missing(len(layout.background.coefficients)),
         "area_covariance": missing(peaks, peaks),
+        "area_covariance_total": missing(peaks, peaks),
         "position_covariance": missing(peaks, peaks),
         "noise_correlation": missing(ORDER),
         "criterion_by_count": missing(1),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchspec.results import areas, model_writer, tables
 from torchspec.results.fields import Fields
+from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_name
 from torchspec.results.peak_result import PeakResult
 from torchspec.results.status import Status
 
@@ -39,15 +40,30 @@ class FitResult(PeakResult):
     @property
     def group(self) -> Tensor:
         """The number of each peak's group, (*batch, K), or -1 past `n_peaks`. A doublet is one group."""
-        position = self.fields["position"]
-        index = [self.layout.group_index(peak) for peak in range(position.shape[1])]
-        return self._batched(torch.where(position.isnan(), -1, position.new_tensor(index).long()))
+        return self._batched(areas.groups_of(self))
 
     @property
     def group_names(self) -> list[str]:
         """The groups of a model file, by number, or empty text for each."""
-        count = self.fields["position"].shape[1] // self.layout.peaks_per_line
-        return list(dict.fromkeys(self.layout.groups)) if self.layout.groups else [""] * count
+        return (
+            list(dict.fromkeys(self.layout.groups)) if self.layout.groups else [""] * areas.group_count(self)
+        )
+
+    @property
+    def peak_kind(self) -> Any:
+        """What each peak is, (*batch, K): "line", "main", "partner", "satellite" or "foreign"."""
+        return self._names([kind.name.lower() for kind in LineKind], areas.kinds_of(self))
+
+    @property
+    def level(self) -> Any:
+        """The core level that each spectrum was fitted as, or empty text where none was used."""
+        codes, index = self.fields.get("level_code", self.fields["status"] * 0).unique(return_inverse=True)
+        return self._names(map(level_name, codes.tolist()), index)
+
+    @property
+    def level_source(self) -> Any:
+        """Where each spectrum's level came from: "given", "name", "data", or empty text."""
+        return self._names(LEVEL_SOURCES, self.fields.get("level_origin", self.fields["status"] * 0))
 
     @property
     def rejected_by(self) -> Any:
@@ -116,16 +132,19 @@ class FitResult(PeakResult):
         total = terms.sum(-1).masked_fill(self.bic.isnan(), math.nan)
         return total / (self.n_points - self.n_parameters) if reduced else total
 
-    def fractions(self, by: str = "peak") -> areas.Estimate:
-        """Each "peak"'s or each "group"'s share of the whole area: `value` and `std`, (*batch, K or G)."""
-        return areas.fractions(self, by)
+    def fractions(self, by: str = "peak", errors: str = "noise") -> areas.Estimate:
+        """Each "peak"'s or each "group"'s share of the whole area: `value` and `std`, (*batch, K or G).
 
-    def area_ratio(self, a: Any, b: Any) -> areas.Estimate:
+        `errors="total"` includes the doubt in shape and background.
+        """
+        return areas.fractions(self, by, errors)
+
+    def area_ratio(self, a: Any, b: Any, errors: str = "noise") -> areas.Estimate:
         """The area of `a` over that of `b`: `value` and `std`, (*batch).
 
         Each is a peak's number, the name of a group or else of a peak, or a list of those to be summed.
         """
-        return areas.area_ratio(self, a, b)
+        return areas.area_ratio(self, a, b, errors)
 
     def to_model(self, index: int | tuple[int, ...] = 0) -> dict[str, Any]:
         """One spectrum's fit as a model for `fit`, with its values as the starts and any links kept."""

@@ -24,6 +24,7 @@ class Layout:
     groups: tuple[str, ...] | None = None
     peaks_per_line: int = 1  # two where every line is a doublet
     rule_names: tuple[str, ...] = ()  # of the search's rules, by their number less one
+    by_state: bool = False  # each spectrum has its own groups, kinds of line and level, in the fields
 
     def shape_of(self, peak: int) -> Shape:
         return self.shapes[0 if self.names is None else peak]
@@ -62,6 +63,7 @@ class Layout:
             "groups": self.groups,
             "per_line": self.peaks_per_line,
             "rule_names": self.rule_names,
+            "by_state": self.by_state,
         }
 
     @classmethod
@@ -80,6 +82,7 @@ class Layout:
             groups,
             table["per_line"],
             tuple(table.get("rule_names", ())),
+            table.get("by_state", False),
         )
 
 

@@ -10,8 +10,11 @@ from typing import Any
 
 from torchspec.errors import InputError
 from torchspec.io.store import check_not_input, replacing
+from torchspec.model.description import line_name, partner_name
 from torchspec.model.model_file import FORMAT_VERSION
+from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.base import Component
+from torchspec.nn.pseudo_voigt import PseudoVoigt
 from torchspec.nn.registry import describe
 
 # A `FitResult`, which imports this module.
@@ -82,6 +85,37 @@ def _restarted(given: Any, value: float, key: str, at_bound: bool) -> Any:
     return {"start": rounded, **bounds} if bounds else rounded
 
 
+def _states(one: Result) -> list[dict[str, Any]]:
+    """A peak for each of a fit's lines. What the search held by priors is linked or fixed at its value."""
+    peaks, groups = list[dict[str, Any]](), one.group.tolist()
+    tallest, at_bound = int(one.height[: int(one.n_peaks)].argmax()), one.at_bound
+    partners = [column > 0 and groups[column] == groups[column - 1] for column in range(int(one.n_peaks))]
+    tallest -= partners[tallest]
+    names = [line_name(groups[column]) for column in range(len(partners))]
+    for column, is_partner in enumerate(partners):
+        values, shape = _fitted(one, column), _described(one.layout.shape_of(column))
+        if shape == AsymmetricPseudoVoigt.name and not (values["asymmetry"] or values["tail"]):
+            shape = PseudoVoigt.name
+            del values["asymmetry"], values["tail"]
+        entry = {
+            key: _restarted(None, value, key, bool(at_bound[key][column])) for key, value in values.items()
+        }
+        held = is_partner or bool(one.allowed_for)
+        entry |= {key: {"fixed": entry[key]} for key in list(values)[2:] if key != "fwhm" and held}
+        leader = column - 1 if is_partner else tallest
+        linked = ["height", "fwhm"] if is_partner else ["fwhm"] * (held and column != tallest)
+        of_leader = _fitted(one, leader)
+        for key in linked:
+            if of_leader.get(key) and values.get(key):
+                entry[key] = f"{values[key] / of_leader[key]:.7g} * {names[leader]}.{key}"
+        if is_partner:
+            entry |= {key: f"{names[leader]}.{key}" for key in list(values)[2:] if key != "fwhm"}
+            entry["position"] = f"{names[leader]}.position {values['position'] - of_leader['position']:+.7g}"
+        name = partner_name(names[column]) if is_partner else names[column]
+        peaks.append({"name": name, "group": names[column], "shape": shape} | entry)
+    return peaks
+
+
 def _model(one: Result) -> tuple[dict[str, Any], list[int]]:
     """The model, and the result's column for each of its peaks."""
     settings, layout = one.settings, one.layout
@@ -89,13 +123,22 @@ def _model(one: Result) -> tuple[dict[str, Any], list[int]]:
     model |= {key: settings[key] for key in ("window", "axis") if settings.get(key) is not None}
     if settings["noise"] in ("uniform", "counts", "correlated"):
         model["noise"] = settings["noise"]
+    if layout.by_state:
+        peaks = _states(one)
+        if all(peak["shape"] == peaks[0]["shape"] for peak in peaks):
+            for peak in peaks:
+                model["shape"] = peak.pop("shape")
+        allowance = {"allowance": True} if bool(one.allowed_for) else {}
+        return model | allowance | {"peak": peaks}, list(range(len(peaks)))
+    if settings["model"] and settings["model"].get("allowance"):
+        model["allowance"] = True
     if layout.names is None:
         doublet = {} if settings["doublet"] is None else {"doublet": settings["doublet"]}
         lines = int(one.n_peaks) // layout.peaks_per_line
-        entries = [{"name": f"peak{line + 1}", **doublet} for line in range(lines)]
+        entries = [{"name": line_name(line), **doublet} for line in range(lines)]
     else:
         entries = settings["model"]["peak"]
-    peaks, columns, column, at_bound = [], [], 0, one.at_bound
+    peaks, columns, column, at_bound = list[dict[str, Any]](), list[int](), 0, one.at_bound
     for entry in copy.deepcopy(entries):
         if "shape" in entry:
             entry["shape"] = _described(layout.shape_of(column))

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchspec.results.caveats import reasons
+from torchspec.results.fields import WITH_TOTAL
 
 _SHOWN_PEAKS = 40
 
@@ -47,6 +48,15 @@ def peak_table(result: Any) -> dict[str, np.ndarray]:
     fields, (present, table) = result.fields, peak_rows(result)
     for name in result.quantities:
         table[name], table[f"{name}_std"] = (as_array(fields[name + end])[present] for end in ("", "_std"))
+    if "area_std_total" in fields:
+        table |= {f"{name}_std_total": as_array(fields[f"{name}_std_total"])[present] for name in WITH_TOTAL}
+        table["fraction_std_total"] = as_array(result.fractions(errors="total").std).reshape(present.shape)[
+            present
+        ]
+    if "group_index" in fields:
+        table["group"] = as_array(fields["group_index"])[present]
+    table["kind"] = np.asarray(result.peak_kind).reshape(present.shape)[present]
+    table["level"] = np.asarray(result.level, dtype=object).reshape(-1)[table["spectrum"]]
     for name, values in zip(("fraction", "fraction_std"), result.fractions(), strict=True):
         table[name] = as_array(values).reshape(present.shape)[present]
     if "formula_caveats" in fields:
@@ -65,6 +75,10 @@ def spectrum_table(result: Any) -> dict[str, np.ndarray]:
     table = {"spectrum": np.arange(len(result))}
     for name in ("n_peaks", "bic", "aic", "reduced_chi2", "noise_std", "status"):
         table[name] = as_array(result.fields[name])
+    if "runner_up" in result.fields:
+        table["runner_up"] = as_array(result.fields["runner_up"])
+    for name in ("level", "level_source"):
+        table[name] = np.asarray(getattr(result, name), dtype=object).reshape(-1)
     if "fell_back" in result.fields:
         table["fell_back"] = as_array(result.fields["fell_back"])
     if "charge_shift" in result.fields:
@@ -79,13 +93,19 @@ def summary(result: Any) -> str:
         peaks = f"{int(counts.min())} to {int(counts.max())} peaks, " if len(result) else ""
         return f"{head}{len(result)} spectra, {peaks}{good} good)"
     one, table = result.select([0])[0], peak_table(result)
+    origin = {"name": " by its name", "data": " by its lines"}.get(one.level_source, "")
+    head += f"level {one.level}{origin}, " if one.level else ""
     lines = [f"{head}background {one.background_model}, noise {one.noise_model}, status {one.status_name})"]
     for row in range(min(len(table["peak"]), _SHOWN_PEAKS)):
         values = (
             f"{name} {table[name][row]:.{digits}g} ± {table[name + '_std'][row]:.2g}"
             for name, digits in (("position", 6), ("fwhm", 4), ("area", 4))
         )
-        lines.append(f"  {table['name'][row] or row}: {', '.join(values)}")
+        total = f" (total ± {table['area_std_total'][row]:.2g})" if "area_std_total" in table else ""
+        kind = (
+            "" if table["kind"][row] == "line" else f", {table['kind'][row]} of state {table['group'][row]}"
+        )
+        lines.append(f"  {table['name'][row] or row}: {', '.join(values)}{total}{kind}")
         if "formula_note" in table and table["formula_note"][row]:
             lines.append(f"    {table['formula_note'][row]} There the covariance is used.")
     return "\n".join(lines + [one.advice] * bool(one.status))

@@ -5,14 +5,19 @@ for the backward pass, so neither the solver nor its number of iterations matter
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Problems
+from torchspec.likelihood.allowance import shape_variance
+from torchspec.likelihood.allowance_estimation import trust, white_level
+from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.estimation import restore_fitted_noise
 from torchspec.likelihood.gaussian import COUNTS, Noise, whiten, whitening_taps
+from torchspec.nn.priors import Beliefs, Priors
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 _POINTS_AT_ONCE = 65_536
@@ -73,6 +78,33 @@ def _counting_gain(curve: Tensor, noise: Noise) -> Tensor:
     return 1 + rate * (move - floats * zero_moves)
 
 
+def _as_one(values: Tensor) -> Tensor:
+    """Ones, with the gradient of the logarithm of `values`."""
+    return 1 + (values - values.detach()) / values.detach().clamp(min=1e-30)
+
+
+def _allowance_gain(chunk: Chunk, counting_gain: Tensor, residual: Tensor, peaks: Tensor) -> Tensor:
+    """As `_counting_gain`, for weights that hold an allowance and a level of noise that the priors feel."""
+    allowance = chunk.allowance
+    assert allowance is not None and allowance.noise.weight is not None
+    share = torch.where(allowance.waived[:, None], 1.0, allowance.noise_share())
+    level = white_level(
+        residual * allowance.noise.weight * counting_gain, allowance.noise.weight > 0, trust(allowance)
+    )
+    follows = allowance.noise.variance.isnan() & ~allowance.noise.reflection.any(-1)
+    of_noise = counting_gain * torch.where(follows, _as_one(level), 1.0).rsqrt()[:, None]
+    return share * of_noise + (1 - share) * _as_one(shape_variance(chunk.x, peaks)[0]).rsqrt()
+
+
+def _following_ends(beliefs: Beliefs, priors: Priors, chunk: Chunk, y: Tensor) -> Beliefs:
+    """With the gradient that the background's priors have through the data's ends."""
+    low, high = (end - end.detach() for end in replace(chunk, y=y).ends())
+    falling = (chunk.allowance.ends.diff()[:, 0] < 0) if chunk.allowance else False
+    moves = {"low end": low, "high end": high, "slope": falling * (high - low) / 2}
+    centres = torch.stack([moves.get(row.name, low * 0) for row in priors.rows], -1)
+    return beliefs._replace(centre=beliefs.centre + centres)
+
+
 def _following_taps(
     problems: Problems, parameters: Tensor, inverse: Tensor, y: Tensor, noise: Noise
 ) -> Tensor:
@@ -88,22 +120,30 @@ def _following_taps(
 
 
 def _pull_back(
-    problems: Problems, noise: Noise, parameters: Tensor, inverse: Tensor, cotangent: Tensor
+    problems: Problems, chunk: Chunk, parameters: Tensor, inverse: Tensor, cotangent: Tensor
 ) -> Tensor:
     """Minus zᵀ ∂G/∂y, where zᵀ ∂G/∂parameters is `cotangent`. That matrix is the exact Hessian."""
     with torch.enable_grad():
         leaf, y = parameters.detach().requires_grad_(), problems.y.detach().requires_grad_()
-        curve, taps = problems.model(problems.x, leaf), problems.taps
-        weighted = residual = curve - y
+        peaks, background = problems.model.peaks_and_background(problems.x, leaf)
+        curve, taps, noise = peaks + background, problems.taps, chunk.noise
+        residual, pure = curve - y, noise if chunk.allowance is None else chunk.allowance.noise
         # An estimated noise moves with the fit, which does not minimise over that movement.
-        if bool((noise.kind & COUNTS).any()):
-            weighted = residual * _counting_gain(curve, noise)
+        gain = _counting_gain(curve, pure) if bool((noise.kind & COUNTS).any()) else torch.ones_like(curve)
+        weighted = residual * (
+            gain if chunk.allowance is None else _allowance_gain(chunk, gain, curve - y, peaks)
+        )
         if bool(noise.reflection.any()):
             taps = _following_taps(problems, parameters.detach(), inverse, y, noise)
         (by_curve,) = torch.autograd.grad(
             whiten(weighted, taps).square().sum() / 2, residual, create_graph=True
         )
         (gradient,) = torch.autograd.grad(curve, leaf, by_curve, create_graph=True)
+        if problems.beliefs is not None and problems.model.priors is not None:
+            rows = problems.model.priors(
+                leaf, _following_ends(problems.beliefs, problems.model.priors, chunk, y)
+            )
+            gradient = gradient + torch.autograd.grad(rows.square().sum() / 2, leaf, create_graph=True)[0]
 
     def product(direction: Tensor) -> Tensor:
         return torch.autograd.grad(gradient, leaf, direction.to(y), retain_graph=True)[0].double()
@@ -117,10 +157,10 @@ def _pull_back(
 class _Optimum(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, y: Tensor, parameters: Tensor, inverse: Tensor, problems: Problems, noise: Noise
+        ctx: Any, y: Tensor, parameters: Tensor, inverse: Tensor, problems: Problems, chunk: Chunk
     ) -> Tensor:
         ctx.save_for_backward(parameters, inverse)
-        ctx.problems, ctx.noise = problems, noise
+        ctx.problems, ctx.chunk = problems, chunk
         return parameters.clone()
 
     @staticmethod
@@ -133,13 +173,13 @@ class _Optimum(torch.autograd.Function):
             for rows in (cotangent.any(-1) & inverse.any(-1).any(-1)).nonzero()[:, 0].split(size):
                 if len(rows):
                     values = parameters[rows].to(problems.y), inverse[rows], cotangent[rows]
-                    result[rows] = _pull_back(problems.select(rows), ctx.noise.select(rows), *values)
+                    result[rows] = _pull_back(problems.select(rows), ctx.chunk.select(rows), *values)
         return result, None, None, None, None
 
 
-def follow_data(y: Tensor, parameters: Tensor, inverse: Tensor, problems: Problems, noise: Noise) -> Tensor:
+def follow_data(y: Tensor, parameters: Tensor, inverse: Tensor, problems: Problems, chunk: Chunk) -> Tensor:
     """`parameters`, the optimum of `problems`, made differentiable by their scaled spectra `y`.
 
     `inverse` is that of JᵀJ, with zeros for the parameters that are to stay still, as at a bound.
     """
-    return _Optimum.apply(y, parameters, inverse, problems, noise)
+    return _Optimum.apply(y, parameters, inverse, problems, chunk)

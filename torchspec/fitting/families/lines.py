@@ -76,6 +76,10 @@ class OpenFamily(Family):
         """Lines from their height, position and width, (..., 3)."""
         return torch.cat([bumps, bumps.new_tensor(self.new_extras).expand(*bumps.shape[:-1], -1)], -1)
 
+    def after_split(self, lines: Tensor) -> Tensor:
+        """`lines` (..., K, line_size), whose last two are the halves of one, as they should start."""
+        return lines
+
     def join(self, lines: Tensor, rest: Tensor) -> Tensor:
         """The parameters (B, P) of `lines` (B, K, line_size), with the `rest` that follows them."""
         return torch.cat([lines.flatten(1), rest], -1)

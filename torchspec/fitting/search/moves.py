@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import proposals, thresholds
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
+from torchspec.model.description import AMPLITUDE, POSITION
 from torchspec.optim.problem import Limits
 
 
@@ -68,7 +70,8 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     bumps = proposals.find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS)
     grown = proposals.add(lines, family.new_lines(bumps))
     if count:
-        grown = torch.cat([grown, proposals.split(lines, chunk.x, whiten(residual, noise.taps))], 1)
+        halves = proposals.split(lines, chunk.x, whiten(residual, noise.taps))
+        grown = torch.cat([grown, family.after_split(halves)], 1)
     first = None if count else torch.full_like(rows, family.backgrounds.first)
     yield with_lines(candidates, count, rows, grown, first)
 
@@ -114,10 +117,47 @@ def _shrink(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Propos
     yield with_lines(candidates, count, rows, torch.cat([proposals.drop(lines), proposals.merge(lines)], 1))
 
 
+def _states(candidates: Candidates) -> StateFamily | None:
+    return candidates.family if isinstance(candidates.family, StateFamily) else None
+
+
+def _may_change_kind(candidates: Candidates, count: int, best: Tensor) -> Tensor | None:
+    family = _states(candidates)
+    if family is None or count == 0 or not (family.may_be_metal or family.split):
+        return None
+    # One line of the right kind may do the work of three.
+    return (best - 2 <= count) & (count <= best)
+
+
+def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
+    """The first strong line as a metal's, or no longer; a doublet as a lone line, or the reverse."""
+    family, changed = _states(candidates), []
+    assert family is not None
+    lines, column = family.lines(count, candidates.entries[count].parameters[rows]), family.column
+    metal, lone, _ = family.kinds(lines)
+    if family.may_be_metal:
+        height = lines[..., AMPLITUDE] * ~lone
+        strong = height >= thresholds.METAL_HEIGHT * height.amax(-1, keepdim=True)
+        first = lines[..., POSITION].masked_fill(~strong, 2.0).argmin(-1, keepdim=True)
+        chosen = (torch.arange(count, device=rows.device) == first) & ~metal
+        changed.append(lines.clone()[:, None])
+        for key, value in (
+            ("metal", 1.0),
+            ("asymmetry", thresholds.METAL_ASYMMETRY[0]),
+            ("tail", thresholds.METAL_TAIL[0]),
+        ):
+            changed[-1][:, 0, :, column[key]] = value * chosen
+    if family.split:
+        changed.append(lines[:, None].repeat(1, count, 1, 1))
+        changed[-1][..., column["lone"]].diagonal(dim1=1, dim2=2).copy_(~lone)
+    yield with_lines(candidates, count, rows, torch.cat(changed, 1))
+
+
 # Those that grow are made from the fewest lines upward, and then the others from the most lines downward.
 MOVES: dict[str, Move] = {
     "grow": Move(_may_grow, _grow, grows=True),
     "background": Move(_may_change_background, _change_background, exhaustive=True),
+    "kind": Move(_may_change_kind, _change_kind),
     "prune": Move(_may_prune, _prune),
     "shrink": Move(_may_shrink, _shrink),
 }

@@ -5,7 +5,6 @@ other spectra get the very fit that they would have had without the network.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,23 +17,11 @@ from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import loop, proposals, thresholds
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.noise_rounds import settle_noise
+from torchspec.fitting.search.states import Found
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import CORRELATED
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
-
-
-class CheckedCandidates(Candidates):
-    """Candidates whose rows come from the network or, where `fell_back`, from the search."""
-
-    fell_back: Tensor
-
-    def adopt(self, rows: Tensor, other: Candidates, its_rows: Tensor) -> None:
-        if other.chunk.noise.weight is not None:
-            self.chunk.noise.update(rows, other.chunk.noise.select(its_rows))
-        for count, entry in other.entries.items():
-            for name, values in vars(entry).items():
-                getattr(self.entry(count), name)[rows] = values[its_rows]
 
 
 def _predict(plan: Plan, chunk: Chunk) -> tuple[Tensor, Tensor]:
@@ -189,25 +176,21 @@ def _polish_and_check(plan: Plan, chunk: Chunk, count: Tensor, lines: Tensor) ->
     return candidates, trusted & candidates.best_score().isfinite()
 
 
-def fit_from_network(
-    plan: Plan, chunk: Chunk, fall_back: Callable[[Plan, Chunk], tuple[Candidates, Tensor]]
-) -> tuple[Candidates, Tensor]:
-    """The candidates and each spectrum's largest allowed count, as `fall_back`, the search, gives them."""
-    candidates = CheckedCandidates(plan.lines, chunk, plan.solver, plan.settings.criterion, plan.count)
-    candidates.fell_back = torch.ones_like(chunk.flat)
-    most = loop.Search(candidates, plan.max_peaks).most
+def fit_from_network(plan: Plan, chunk: Chunk) -> tuple[list[Found], Tensor]:
+    """The fits that can be trusted, and the rows that are left to the search."""
+    candidates = Candidates(plan.lines, chunk, plan.solver, plan.settings.criterion, plan.count)
+    most, left = loop.Search(candidates, plan.max_peaks).most, torch.ones_like(chunk.flat)
     count, lines = _predict(plan, chunk)
     beyond = torch.arange(lines.shape[1], device=count.device) >= count[:, None]
     usable = (
         (count > 0) & (count <= most.clamp(max=lines.shape[1])) & (lines.isfinite().all(-1) | beyond).all(-1)
     )
     rows = (usable if plan.count is None else usable & (count == plan.count)).nonzero()[:, 0]
-    if len(rows):
-        tried, trusted = _polish_and_check(plan, chunk.select(rows), count[rows], lines[rows])
-        candidates.fell_back[rows[trusted]] = False
-        candidates.adopt(rows[trusted], tried, trusted.nonzero()[:, 0])
-    rows = candidates.fell_back.nonzero()[:, 0]
-    if len(rows):
-        searched = fall_back(plan, chunk.select(rows))[0]
-        candidates.adopt(rows, searched, searched.rows)
-    return candidates, most
+    # A network predicts free peaks, and knows nothing of a level's partners.
+    if len(rows) == 0 or (plan.levels is not None and plan.levels.first and plan.levels.first.split):
+        return [], candidates.rows
+    tried, trusted = _polish_and_check(plan, chunk.select(rows), count[rows], lines[rows])
+    tried.solver, left[rows[trusted]] = plan.solver, False
+    return [Found(tried, tried.rows[trusted], rows[trusted], most[rows], searched=False)], left.nonzero()[
+        :, 0
+    ]

@@ -14,8 +14,6 @@ from torchspec.likelihood.gaussian import CORRELATED, Noise, whiten
 from torchspec.model.description import WIDTH
 from torchspec.optim.problem import Limits
 
-_JACOBIAN_ENTRIES = 500_000
-
 
 def _estimate(candidates: Candidates, count: int, rows: Tensor, mode: str) -> tuple[Noise, Tensor]:
     """The noise about the entry's fit, and the entry's criterion under it: NaN if all is rounding."""
@@ -30,15 +28,15 @@ def _estimate(candidates: Candidates, count: int, rows: Tensor, mode: str) -> tu
     )
     curve, free = model(chunk.x, parameters), attempts.lower < attempts.upper
     residual = chunk.y - curve if chunk.valid is None else (chunk.y - curve) * chunk.valid
-    kind, weight, reflection, *others = estimation.first_estimate(chunk, curve, mode)
+    kind, weight, reflection, of_noise, silent = estimation.first_estimate(chunk, curve, mode)
     correlated = (kind & CORRELATED).nonzero()[:, 0]
-    for some in correlated.split(max(1, _JACOBIAN_ENTRIES // (len(chunk.x) * (model.n_free + 1)))):
+    for some in correlated.split(estimation.rows_at_once(len(chunk.x), model.n_free)):
         if len(some):
             jacobian = model.jacobian(chunk.x, parameters[some]) * free[some, :, None]
             reflection[some] = estimation.restore_fitted_noise(
                 residual[some], jacobian, weight[some], reflection[some]
             )
-    noise = Noise.estimated(kind, weight, reflection, *others)
+    noise = Noise.estimated(kind, weight, reflection, of_noise, silent)
     cost = whiten(residual, noise.taps).square().sum(-1)
     price = candidates.penalty[rows] * (n_parameters + noise.n_parameters)
     score = candidates.chunk.deviance(rows, cost) + price

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import EXTRA
@@ -29,7 +30,8 @@ def _small(lines: Lines) -> Tensor:
 
 
 def _faint(lines: Lines) -> Tensor:
-    return ~(lines.height * (lines.fwhm / lines.family.pruning.step).sqrt() > thresholds.FAINT * lines.noise)
+    least = thresholds.FAINT_STATE if isinstance(lines.family, StateFamily) else thresholds.FAINT
+    return ~(lines.height * (lines.fwhm / lines.family.pruning.step).sqrt() > least * lines.noise)
 
 
 def _narrow(lines: Lines) -> Tensor | None:
@@ -70,7 +72,8 @@ def objections(family: OpenFamily, chunk: Chunk, rows: Tensor, lines: Tensor, co
     if lines.shape[1] == 0:
         return found
     height, position, fwhm = lines[..., :EXTRA].unbind(-1)
-    noise = (cost / chunk.n[rows]).sqrt()[:, None]
+    variance = cost / chunk.n[rows] if chunk.allowance is None else chunk.noise.variance[rows].to(cost)
+    noise = variance.sqrt()[:, None]
     if chunk.noise.weight is not None:
         point = torch.searchsorted(chunk.x, position.contiguous()).clamp(max=len(chunk.x) - 1)
         # A masked point has no weight, and says nothing of the noise there.

@@ -35,6 +35,8 @@ HALF_HEIGHT, HALF_WIDTH, HALF_OFFSET = 0.65, 0.75, 0.22
 NARROW_HEIGHT, NARROW_LENGTHS = 5.0, 1.5
 # A peak that is not this many standard errors high by itself serves only to place a Shirley step.
 FAINT = 2.0
+# A state must stand clear of that, or a last change of its weights could let it slide to nothing.
+FAINT_STATE = 4.0
 # What imitates a bend in the background, relative to the tallest line: two widths and a height.
 BROAD_AT_EDGE, BROAD, LOW = 2.0, 4.0, 0.2
 
@@ -64,3 +66,67 @@ SOME_MISFIT, GROSS_MISFIT = 0.55, 2.0
 WEAK, MARGIN = 3.0, 0.25
 # A peak that a fit has missed leaves about this many swings in the residual.
 SWINGS = 8
+
+# --- Chemical states. Prices are in parameters, each of which the BIC charges the logarithm of the points.
+
+STATE_PRICE = 4.0
+# An asymmetric line has two more parameters. Within so many eV of the element's metal it is what one expects,
+# and elsewhere it is odd.
+METAL_PRICE, LIKELY_METAL_PRICE, ODD_METAL_PRICE, METAL_REACH = 2.0, 0.5, 3.5, 0.6
+# Only the first line that is at least this share of the tallest may be a metal's.
+METAL_HEIGHT = 0.25
+# A line in a doublet's window is more likely a state of that level than a lone line of another element.
+LONE_PRICE = 2.0
+# How far the logarithm of a state's width, and its mixing, scatter about the region's usual ones. A metal's
+# line and a lone one are freer, and the bands of a Raman spectrum owe each other little.
+STATE_SPREADS, OTHER_KIND_SPREADS, BAND_SPREADS = (0.15, 0.06), (0.5, 0.25), (1.0, 0.4)
+# Beyond this many standard deviations the tails are heavy, so that a satellite can be broad.
+WIDTH_KNEE, MIXING_KNEE = 2.0, 2.0
+# The logarithm of the usual width, about the table's: instruments and samples differ by a factor of two.
+# With no level it may be anything.
+USUAL_WIDTH_SPREAD, ANY_WIDTH_SPREAD = 0.6, 5.0
+# Centres and standard deviations.
+USUAL_MIXING, BAND_MIXING, USUAL_ASYMMETRY = (0.25, 0.2), (0.6, 0.4), (0.02, 0.08)
+METAL_ASYMMETRY, METAL_TAIL, MOST_ASYMMETRY = (0.1, 0.1), (0.5, 0.3), 0.5
+# Two lines nearer than this many widths are one line's error of shape. The price rises by one standard
+# deviation for each such share of a width that they come nearer.
+APART, APART_SPREAD = 0.7, 0.05
+# A splitting departs from the table by so many eV, plus this share of itself.
+SPLIT_SPREAD = (0.02, 0.012)
+# The relative spreads of a partner's area and width. Where Coster–Kronig decay makes it at least so much
+# broader, as in the 2p levels of 3d metals, its area is also less certain.
+PARTNER_SPREADS, BROADENED_PARTNER, BROADENED_SPREADS = (0.05, 0.08), 1.3, (0.15, 0.25)
+# A partner this many widths past the window's end leaves no trace in it.
+PARTNER_REACH = 1.5
+# The slope under a step, and each bend, as a share of the signal's top. A knee lets a cut peak escape.
+SLOPE_SHARE, END_KNEE = 0.05, 3.0
+# Rounds between the fit and the allowance, and the relative change of the weights that calls for another.
+ALLOWANCE_ROUNDS, ALLOWANCE_SETTLED = 3, 0.15
+# A model passes for exact only if its residual stays this many times within the limits that flag a misfit.
+EXACT_STRICTNESS = 1.5
+# So many further lines are believed if they make the model exact, gain so many times their price against the
+# noise alone, and lie so many widths from their neighbours. An error of shape is not mended so cleanly.
+MOST_FURTHER_LINES, EXACT_EVIDENCE, RESOLVED = 2, 2.0, 0.9
+# An exact model's priors are dropped if the data give every width to this share, a third of their spread.
+DETERMINED_WIDTH = 0.05
+# A satellite is so many times as broad as the tallest line, and so many eV toward energy loss from it.
+SATELLITE_WIDTH, SATELLITE_LOSS = 1.3, 5.0
+# With an allowance the criterion is rougher, and another count is a rival within this much.
+STATES_CLOSE_CALL = 6.0
+
+# --- Recognising a level
+
+# Charging of so many eV beyond a level's usual range adds one to the criterion, rising with the square.
+CHARGING, MOST_CHARGING = 1.5, 6.0
+# A core level is no broader than this many times the table's width.
+MOST_WIDTH = 3.5
+# A resolved partner must have at least this share of the height that the table gives it.
+LEAST_PARTNER = 0.5
+# At most so many levels are tried on a spectrum.
+MOST_LEVELS = 2
+# What a level's energy is worth against no level, and what a name or a survey is worth against the energy.
+ENERGY_EVIDENCE, NAME_EVIDENCE = 5.0, 25.0
+# Lines within so many eV of carbon's, nitrogen's or oxygen's are as good as named: those are everywhere.
+COMMON_REACH = 4.0
+# What each line that a recognised level leaves to another element counts against it.
+UNEXPLAINED_LINE = 10.0

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchspec.fitting.errors import covariance
 from torchspec.fitting.finish import finish
-from torchspec.fitting.peak_fields import peak_fields
+from torchspec.fitting.peak_fields import peak_fields, total_errors
 from torchspec.fitting.series.parameters import PinnedFamily, noise_variance
 from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.fitting.series.tracking import Tracked
@@ -86,6 +86,8 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     fields |= {
         name: values for name, values in honest.items() if name.endswith(("_std", "_covariance", "_bits"))
     }
+    fields |= total_errors(fields, None, model, chunk, plan.layout.frame, fields["noise_std"])
+    fields["runner_up"] = torch.full_like(candidates.rows, -1)
     position, fwhm, height = (fields[name].detach() for name in ("position", "fwhm", "height"))
     present = fields["present"] = height > _PRESENT * fields["height_std"].nan_to_num(0.0)
     fields["criterion_by_count"] = pad(fields[plan.settings.criterion][:, None], (count, 0), value=math.nan)

@@ -1,0 +1,62 @@
+"""The two covariances of a fit with an allowance: the noise's part, and the total."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchspec.backends.problems import Attempts
+from torchspec.fitting.errors.covariance import invert
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import Noise
+from torchspec.optim.problem import Limits
+
+
+def _curvature(candidates: Candidates, count: int, chunk: Chunk, noise: Noise, attempts: Attempts) -> Tensor:
+    """JᵀJ at the attempts' start under `noise`, in float64 and in units of that noise's variance."""
+    model, beliefs, rows = candidates.family.model(count), attempts.beliefs, attempts.rows
+    assert noise.taps is not None
+    at = attempts.start.double()
+    exact = Attempts(rows, at, at, at, beliefs and beliefs.to(chunk.n))
+    found = candidates.solver.solve(
+        model, chunk.exact_y(rows), noise.taps.double(), exact, Limits(0), details=True
+    )
+    return found.normal / noise.variance[:, None, None]
+
+
+def noise_part(
+    candidates: Candidates, count: int, chunk: Chunk, attempts: Attempts, covariance: Tensor
+) -> Tensor:
+    """How far the noise alone moves a fit whose own weights give it this `covariance`."""
+    allowance = chunk.allowance
+    assert allowance is not None
+    if bool(allowance.waived.all()):
+        return covariance
+    squared = allowance.widened(allowance.noise_share().square())
+    middle = _curvature(candidates, count, chunk, squared, replace(attempts, beliefs=None))
+    return torch.where(allowance.waived[:, None, None], covariance, covariance @ middle @ covariance)
+
+
+def total(
+    candidates: Candidates, count: int, chunk: Chunk, start: Tensor, background_kind: Tensor, held: Tensor
+) -> Tensor:
+    """The covariance at `start` with the whole allowance, and with a slope under any step left free."""
+    assert chunk.allowance is not None
+    family, tolerant = candidates.family, replace(chunk)
+    nowhere = torch.zeros_like(chunk.flat)
+    adopt(tolerant, replace(chunk.allowance, waived=nowhere, determined=nowhere))
+    rows = torch.arange(len(chunk), device=start.device)
+    attempts = replace(family.pose(count, tolerant, rows, start, background_kind).attempts, start=start)
+    free = attempts.lower < attempts.upper
+    if family.model(count).priors is not None:
+        usual = (family.backgrounds.lower < family.backgrounds.upper)[family.backgrounds.first].to(
+            free.device
+        )
+        free[:, free.shape[1] - len(usual) :] |= usual
+    at_bound = (start <= attempts.lower) | (start >= attempts.upper)
+    prior = torch.where(
+        at_bound & (attempts.lower < attempts.upper), 12 / (attempts.upper - attempts.lower).square(), 0.0
+    )
+    return invert(_curvature(candidates, count, tolerant, tolerant.noise, attempts), free & ~held, prior)[0]

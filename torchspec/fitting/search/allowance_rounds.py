@@ -1,0 +1,84 @@
+"""Alternating between the fit and its allowance for error of shape until they agree."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchspec.fitting.search import proposals, thresholds
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.likelihood import allowance_estimation
+from torchspec.likelihood.allowance import Allowance
+from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import Noise
+from torchspec.optim.problem import Limits
+
+
+def begin_allowance(chunk: Chunk, mode: str) -> None:
+    """Gives the chunk the noise and the allowance that its data show before any fit."""
+    low, high = chunk.ends()
+    net = chunk.y - torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
+    bump = proposals.find_bumps(chunk.x, net, chunk.noise.weight, torch.zeros_like(low), 1)[:, 0]
+    adopt(chunk, allowance_estimation.from_data(chunk, mode, bump[:, -1] * len(chunk.x) / 2))
+
+
+def estimate_about(
+    candidates: Candidates, count: int, rows: Tensor, parameters: Tensor, mode: str
+) -> tuple[Allowance, Tensor]:
+    """The estimate about the entry's fits with these `parameters`, and their residual."""
+    chunk, family = candidates.chunk.select(rows), candidates.family
+    model, kinds = family.model(count), candidates.entry(count).background_kind[rows]
+
+    def jacobian_of(some: Tensor) -> Tensor:
+        posed = family.pose(count, chunk, some, parameters[some], kinds[some]).attempts
+        return model.jacobian(chunk.x, posed.start) * (posed.lower < posed.upper)[..., None]
+
+    peaks, background = model.peaks_and_background(chunk.x, parameters)
+    curve = peaks + background
+    return allowance_estimation.about_fit(chunk, mode, curve, peaks, jacobian_of), chunk.y - curve
+
+
+def _change(old: Noise, new: Noise) -> Tensor:
+    """How far each spectrum's weights have moved on the scale of a line, relative to their size."""
+    assert old.weight is not None and new.weight is not None
+    level = (new.variance * new.points_per_sample()) / (old.variance * old.points_per_sample())
+    moved = (
+        (old.weight / new.weight * level.sqrt()[:, None])
+        .log()
+        .nan_to_num(0.0, 0.0, 0.0)
+        .square()
+        .mean(-1)
+        .sqrt()
+    )
+    return torch.maximum(moved, (new.reflection - old.reflection).abs().amax(-1))
+
+
+def _renew(candidates: Candidates, rows: Tensor, mode: str, least_change: float) -> Tensor:
+    """Takes the estimates about the best fits of `rows` where they differ enough. Returns those rows."""
+    chunk, changed = candidates.chunk, [rows[:0]]
+    for count, some in list(candidates.winners(rows, thresholds.LENIENT)):
+        new = estimate_about(candidates, count, some, candidates.entry(count).parameters[some], mode)[0]
+        if least_change:
+            moved = (_change(chunk.noise.select(some), new.widened()) > least_change).nonzero()[:, 0]
+            some, new = some[moved], new.select(moved)
+        if len(some):
+            adopt(chunk, new, some)
+            changed.append(some)
+    return torch.cat(changed)
+
+
+def settle_allowance(candidates: Candidates, mode: str, limits: Limits, explore: Callable[[], None]) -> None:
+    """Estimates the noise and the allowance about each best fit, fits again, and lets `explore` carry on."""
+    rows = candidates.rows
+    for round_ in range(thresholds.ALLOWANCE_ROUNDS):
+        before = candidates.best(thresholds.LENIENT)
+        rows = _renew(candidates, rows, mode, thresholds.ALLOWANCE_SETTLED if round_ else 0.0)
+        if len(rows) == 0:
+            return
+        for count in candidates.entries:
+            candidates.refit(count, rows, limits)
+        explore()
+        # An estimate of white noise about the final count would only be repeated.
+        unsure = (candidates.best(thresholds.LENIENT) != before) | candidates.chunk.noise.reflection.any(-1)
+        rows = rows[unsure[rows]]

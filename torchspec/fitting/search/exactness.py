@@ -1,0 +1,124 @@
+"""Letting the data overrule the allowance for error of shape, where a model proves to be exact."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchspec.fitting.errors.covariance import invert
+from torchspec.fitting.families.states import StateFamily
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.allowance_rounds import estimate_about
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.loop import Search
+from torchspec.fitting.search.rules import objections
+from torchspec.likelihood import residuals
+from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import Noise, whiten
+from torchspec.model.description import POSITION, WIDTH
+
+
+class _Strict(NamedTuple):
+    """Fits to the noise alone, with free shapes."""
+
+    parameters: Tensor
+    chi2: Tensor
+    exact: Tensor  # nothing but noise is left
+    width_error: Tensor  # the largest, as a share of its width
+
+
+def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> Tensor:
+    white = whiten(residual, noise.taps)
+    cost, n = white.square().sum(-1).double(), chunk.n - noise.silent
+    misfit = residuals.judge(white, cost, n, n, noise.variance, thresholds.EXACT_STRICTNESS).structured
+    return (~misfit | (cost <= chunk.least_cost(torch.arange(len(chunk), device=n.device)))) & cost.isfinite()
+
+
+def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
+    chunk = chunk.select(rows)
+    assert chunk.allowance is not None
+    everywhere = torch.ones_like(chunk.flat)
+    adopt(chunk, replace(chunk.allowance, waived=everywhere, determined=everywhere))
+    return chunk
+
+
+def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> _Strict:
+    chunk, entry, family = (
+        _without_allowance(candidates.chunk, rows),
+        candidates.entry(count),
+        candidates.family,
+    )
+    assert chunk.allowance is not None
+    own = torch.arange(len(rows), device=rows.device)
+    attempts = family.pose(count, chunk, own, entry.parameters[rows], entry.background_kind[rows]).attempts
+    found = candidates.solver.ranking.solve(
+        family.model(count), chunk.y, chunk.noise.taps, attempts, thresholds.RANKING, details=True
+    )
+    inverse = invert(found.normal, attempts.lower < attempts.upper)[0]
+    variance = inverse.diagonal(dim1=1, dim2=2) * chunk.noise.variance[:, None]
+    widths = (family.free_slots(count) == WIDTH).nonzero()[:, 0].to(rows)
+    errors = pad((variance.sqrt() / found.parameters)[:, widths], (1, 0)).amax(-1)
+    exact = _is_noise(chunk, chunk.allowance.noise, chunk.y - found.curve)
+    return _Strict(found.parameters, found.cost / chunk.noise.variance, exact, errors)
+
+
+def _resolved(lines: Tensor) -> Tensor:
+    position, fwhm = lines[..., POSITION], lines[..., WIDTH]
+    return (position.diff() > thresholds.RESOLVED * (fwhm[:, 1:] + fwhm[:, :-1]) / 2).all(-1)
+
+
+def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows: Tensor) -> Candidates:
+    """What a search by the noise alone adds to those fits, with symmetric lines."""
+    entry, chunk = candidates.entries[count], _without_allowance(candidates.chunk, rows)
+    strict, start = Candidates(family, chunk, candidates.solver.ranking, "bic", None), entry.parameters[rows]
+    family.lines(count, start)[..., family.column["metal"]] = 0
+    strict.applies_rules = False
+    strict.offer(count, strict.rows, start, entry.background_kind[rows], thresholds.RANKING)
+    Search(strict, count + thresholds.MOST_FURTHER_LINES, ["grow"]).climb()
+    return strict
+
+
+def favour_exact(candidates: Candidates, family: StateFamily, rows: Tensor, most: Tensor) -> None:
+    """Lets further resolved lines win, if with them the model is exact and without them it is far from it."""
+    for count, some in list(candidates.winners(rows)):
+        fewer, price = _fit_to_noise(candidates, count, some), family.line_price * candidates.penalty[some]
+        doubted = ~fewer.exact & (fewer.chi2 - candidates.chunk.n[some] > price)
+        some, chi2, price = some[doubted], fewer.chi2[doubted], price[doubted]
+        if count == 0 or len(some) == 0:
+            continue
+        strict = _further_lines(candidates, family, count, some)
+        for more, index in strict.winners(strict.rows):
+            found, own = _fit_to_noise(strict, more, index), some[index]
+            lines = family.lines(more, found.parameters)
+            wins = (
+                found.exact
+                & (found.width_error < thresholds.STATE_SPREADS[0])
+                & _resolved(lines)
+                & (more <= most[own])
+            )
+            wins &= chi2[index] - found.chi2 > thresholds.EXACT_EVIDENCE * max(more - count, 1) * price[index]
+            wins &= (objections(family, strict.chunk, index, lines, found.chi2) == 0).all(-1)
+            own, entry = own[wins], candidates.entry(more)
+            entry.score[own] = candidates.entries[count].score[own] - price[index[wins]]
+            entry.parameters[own], entry.rejected[own] = found.parameters[wins], 0
+            entry.background_kind[own] = strict.entries[more].background_kind[index[wins]]
+
+
+def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> None:
+    """The last estimate, about the chosen fits. The allowance is waived where they prove to be exact.
+
+    It has chosen their lines, and need not also blunt their numbers.
+    """
+    entry = candidates.entry(count)
+    free, _, exact, width_error = _fit_to_noise(candidates, count, rows)
+    # A caller's model has no priors on its lines to drop.
+    determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)
+    parameters = torch.where((exact & determined)[:, None], free, entry.parameters[rows])
+    new, residual = estimate_about(candidates, count, rows, parameters, mode)
+    new.waived = exact & (~determined | _is_noise(candidates.chunk.select(rows), new.noise, residual))
+    new.determined = new.waived & determined
+    entry.parameters[rows[new.determined]] = free[new.determined]
+    adopt(candidates.chunk, new, rows)

@@ -1,0 +1,95 @@
+"""The search for chemical states: under the level that is named, then under any that the lines suggest."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchspec.fitting.families.states import StateFamily
+from torchspec.fitting.plan import Plan
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
+from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.exactness import favour_exact
+from torchspec.fitting.search.loop import Search
+from torchspec.likelihood.chunk import Chunk
+
+
+class Found(NamedTuple):
+    """The spectra to be reported from some candidates: `chosen` among theirs, and `rows` of the chunk."""
+
+    candidates: Candidates
+    chosen: Tensor
+    rows: Tensor
+    most: Tensor | None  # the largest count that each of the candidates' spectra was allowed
+    level: str = ""
+    source: str = ""  # of the level
+    searched: bool = True  # and not taken from a network
+
+
+def _begin(plan: Plan, family: StateFamily, chunk: Chunk) -> Search:
+    search = Search(
+        Candidates(family, chunk, plan.solver.ranking, plan.settings.criterion, plan.count), plan.max_peaks
+    )
+    search.begin()
+    return search
+
+
+def _signal(candidates: Candidates) -> Tensor:
+    """The sum of each spectrum's peaks, (B, N)."""
+    signal = torch.zeros_like(candidates.chunk.y)
+    for count, rows in candidates.winners(candidates.rows):
+        parameters = candidates.entry(count).parameters[rows]
+        signal[rows] = candidates.family.model(count).components(candidates.chunk.x, parameters).sum(-2)
+    return signal
+
+
+def _lone_lines(candidates: Candidates, family: StateFamily) -> Tensor:
+    found = torch.zeros_like(candidates.rows)
+    for count, rows in candidates.winners(candidates.rows):
+        found[rows] = family.kinds(family.lines(count, candidates.entry(count).parameters[rows]))[1].sum(-1)
+    return found
+
+
+def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
+    """Every spectrum of the chunk is in one of the groups."""
+    levels = plan.levels
+    assert levels is not None
+    begin_allowance(chunk, plan.noise)
+    search = _begin(plan, levels.family(levels.first), chunk)
+    first = search.candidates
+    search.scout()
+    settle_allowance(first, plan.noise, thresholds.RANKING, search.run)
+    search.polish(search.run)
+    tried = [
+        Found(
+            first,
+            first.rows,
+            first.rows,
+            search.most,
+            levels.first.name if levels.first else "",
+            levels.source,
+        )
+    ]
+    winner, score = torch.zeros_like(first.rows), first.best_score()
+    if levels.doublets and chunk.allowance is not None:
+        signal = _signal(first)
+        # Rivals keep the first search's weights, so that their criteria compare.
+        for level, rows, handicap in levels.rivals(chunk.x, signal, chunk.allowance.width):
+            search = _begin(plan, levels.family(level), chunk.select(rows))
+            search.run()
+            search.polish(search.run)
+            own = search.candidates.best_score() + handicap
+            own += thresholds.UNEXPLAINED_LINE * _lone_lines(search.candidates, levels.family(level))
+            better = (own < score[rows]) & (search.candidates.best() > 0)
+            winner[rows[better]], score[rows[better]] = len(tried), own[better]
+            tried.append(
+                Found(search.candidates, search.candidates.rows, rows, search.most, level.name, "data")
+            )
+    groups = []
+    for number, found in enumerate(tried):
+        found.candidates.solver, own = plan.solver, winner[found.rows] == number
+        if plan.count is None and isinstance(found.candidates.family, StateFamily) and found.most is not None:
+            favour_exact(found.candidates, found.candidates.family, found.chosen[own], found.most)
+        groups.append(found._replace(chosen=found.chosen[own], rows=found.rows[own]))
+    return groups

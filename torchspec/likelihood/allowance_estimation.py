@@ -1,0 +1,147 @@
+"""Estimating the noise and the allowance together: first from the data alone, and then about a fit."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchspec.likelihood import estimation
+from torchspec.likelihood.allowance import Allowance, shape_variance
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import CORRELATED, COUNTS, ORDER, Noise, whiten
+
+# At a quiet end, the background passes within this share of the signal's top from the data.
+END_SHARE = 0.01
+# The first estimate smooths over this share of the most prominent bump, and takes the noise on that scale.
+_SMOOTHING = 1 / 5
+_MEDIAN_OF_SQUARE = 0.455
+
+
+def box_means(
+    values: Tensor, valid: Tensor, length: Tensor, shift: Tensor | int = 0
+) -> tuple[Tensor, Tensor]:
+    """The mean of `values` (B, N) over `length` (B, 1) points around each, and how many were valid."""
+    points = values.shape[1]
+    first = torch.arange(points, device=values.device) - length // 2 + shift
+    first, stop = first.clamp(0, points), (first + length).clamp(0, points)
+    sums, counts = (pad(v, (1, 0)).cumsum(-1) for v in ((values * valid).double(), valid.double()))
+    count = counts.gather(1, stop) - counts.gather(1, first)
+    return ((sums.gather(1, stop) - sums.gather(1, first)) / count.clamp(min=1)).to(values), count
+
+
+def _valid(chunk: Chunk) -> Tensor:
+    return torch.ones_like(chunk.y, dtype=torch.bool) if chunk.valid is None else chunk.valid
+
+
+def _white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
+    """The caller's noise, or else uncorrelated noise whose variance may follow `curve`."""
+    valid, none = _valid(chunk), curve.new_zeros(len(curve), ORDER)
+    if mode == "given":
+        return chunk.noise if chunk.allowance is None else chunk.allowance.noise
+    if mode == "uniform":
+        return Noise.estimated(
+            none[:, 0].long(), valid.to(curve), none, none[:, 0].clone(), none[:, 0].clone()
+        )
+    weight, counts, n_parameters, silent = estimation.variance_function(chunk, curve, valid, mode != "counts")
+    return Noise.estimated(COUNTS * counts, weight, none, n_parameters, silent)
+
+
+def _assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
+    rows = torch.arange(len(chunk), device=signal.device)
+    level = torch.maximum(level.double().nan_to_num(0.0), chunk.least_cost(rows) / chunk.n)
+    level = torch.where(noise.variance.isnan(), level, noise.variance)
+    variance, top, width, in_points = shape_variance(chunk.x, signal)
+    ends = torch.stack(chunk.ends(), -1)
+    found = Allowance(
+        noise, level, variance, top, width, in_points, ends, ends, *chunk.flat.new_zeros(2, len(chunk))
+    )
+    # An end is not quiet where the signal is still falling there.
+    count, valid = chunk.end_points, _valid(chunk)
+    rank = valid.cumsum(-1)
+    sides = torch.stack([rank, rank[:, -1:] + 1 - rank], 1).masked_fill(~valid[:, None], len(chunk.x) + 1)
+    outer, inner = sides <= count, (sides > count) & (sides <= count + in_points[:, None, None] / 2)
+    outer, inner = (mask / mask.sum(-1, keepdim=True).clamp(min=1) for mask in (outer, inner))
+    fall = ((inner - outer) * signal[:, None]).sum(-1)
+    of_noise = (
+        1 / (outer * found.noise_precision()[:, None]).sum(-1) / count * noise.points_per_sample()[:, None]
+    )
+    found.ends_std = (of_noise + (END_SHARE * top[:, None]).square() + fall.square()).sqrt()
+    return found
+
+
+def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
+    """Before any fit. `bump_points` (B,) is the width of the most prominent bump, and `mode` the `noise=`.
+
+    The noise is taken as white, at the level that it has on the scale of a line. That is right for the count
+    of lines even if it is correlated.
+    """
+    valid, length = _valid(chunk), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
+    smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, (length | 1).clamp(min=3))[0]
+    noise = _white_noise(chunk, smooth, mode)
+    (before, n_before), (own, n_own), (after, n_after) = (
+        box_means(chunk.y, valid, length, side * length) for side in (-1, 0, 1)
+    )
+    bend = (before + after - 2 * own) * (1 if noise.weight is None else noise.weight)
+    power = (bend.square() * length / 6).masked_fill(n_before + n_own + n_after < 3 * length, math.nan)
+    typical = power.nanmedian(-1).values / _MEDIAN_OF_SQUARE
+    # Sparse counts are mostly zeros, and have a median of zero.
+    level = torch.where(typical > 0, typical, power.nanmean(-1))
+    low, high = chunk.ends()
+    baseline = torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
+    return _assemble(chunk, noise, level, (smooth - baseline) * valid)
+
+
+def white_level(residual: Tensor, valid: Tensor, trust: Tensor) -> Tensor:
+    """The variance of white noise from second differences, which see little of a smooth misfit."""
+    trust = trust[:, 1:-1] * (valid[:, 2:] & valid[:, 1:-1] & valid[:, :-2])
+    return (residual.diff(n=2).square() * trust).sum(-1) / (6 * trust.sum(-1))
+
+
+def trust(allowance: Allowance) -> Tensor:
+    """How much each point says of the noise. Differences still see the misfit of a line a few points wide."""
+    return 1 / (
+        1 + allowance.variance * allowance.noise_precision() / allowance.width_in_points[:, None] ** 2
+    )
+
+
+def about_fit(
+    chunk: Chunk, mode: str, curve: Tensor, peaks: Tensor, jacobian_of: Callable[[Tensor], Tensor]
+) -> Allowance:
+    """From a fit's `curve` and the sum of its `peaks`. `jacobian_of(rows)` serves for correlated noise."""
+    valid, before = _valid(chunk), chunk.allowance
+    assert before is not None
+    residual, noise = (chunk.y - curve) * valid, _white_noise(chunk, curve, mode)
+    weight = valid.to(curve) if noise.weight is None else noise.weight
+    found = _assemble(chunk, noise, white_level(residual * weight, valid, torch.ones_like(curve)), peaks)
+    if mode == "given":
+        return found
+    trusted = trust(found)
+    level = white_level(residual * weight, valid, trusted)
+    rounding = residual.square().sum(-1) <= chunk.least_cost(torch.arange(len(chunk), device=level.device))
+    if mode in ("auto", "correlated"):
+        # With the allowance in the weights, the quiet stretches decide, and a misfit does not.
+        share = before.noise_share() * valid
+        tolerant, worth = weight * share, share.sum(-1)
+        reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
+        reflection, order = reflection * ~rounding[:, None], order * ~rounding
+        rows = order.nonzero()[:, 0]
+        if len(rows):
+            for some in rows.split(estimation.rows_at_once(len(chunk.x))):
+                own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
+                reflection[some] = estimation.restore_fitted_noise(*own)
+            kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
+            noise = Noise.estimated(kind, weight, reflection, n_parameters, noise.silent)
+            innovation = (whiten(residual, noise.taps).square() * trusted).sum(-1) / (trusted * valid).sum(-1)
+            level = torch.where(order > 0, innovation, level)
+    return _assemble(chunk, noise, level, peaks)
+
+
+def adopt(chunk: Chunk, allowance: Allowance, rows: Tensor | None = None) -> None:
+    """From now on those `rows` of the chunk, or all, are fitted with `allowance`."""
+    if rows is None or chunk.allowance is None:
+        chunk.allowance, chunk.noise = allowance, allowance.widened()
+    else:
+        chunk.allowance.update(rows, allowance)
+        chunk.noise.update(rows, allowance.widened())
