@@ -37,6 +37,7 @@ class Cards:
                 for name in dict.fromkeys([*_ORDER, *self._peaks])
                 if f"{name}_std" in self._peaks
             }
+            self._texts = {name: self._column(name) for name in self._errors}
         self._states = state_fractions(result) if self._kind == "fit" else None
 
     def card(self, index: int, with_figure: bool = False) -> Markup:
@@ -77,12 +78,12 @@ class Cards:
         if not len(own):
             return tag("p", "No peaks.")
         own = own[np.argsort(groups[columns["peak"][own]], kind="stable")]
-        names = [name for name in self._errors if np.isfinite(columns[name][own]).any()]
+        names = [name for name in self._errors if set(self._texts[name][own.min() : own.max() + 1]) != {"–"}]
         states = groups[columns["peak"][own]].tolist()
         by_state = self._states is not None and len(set(states)) < len(states)
         rows = []
         for place, row in enumerate(own.tolist()):
-            cells = [self._peak_name(row, states[place]), *(self._cell(row, name) for name in names)]
+            cells = [self._peak_name(row, states[place]), *(self._texts[name][row] for name in names)]
             if "present" in columns and not columns["present"][row]:
                 cells[1] = "not detected"
             if by_state and self._states is not None:
@@ -117,13 +118,17 @@ class Cards:
         words = (columns["peak"][row], columns["name"][row] or ("" if kind == "line" else kind))
         return joined([tag("i", style=f"background:{colour(group)}"), "{} {}".format(*words).strip()])
 
-    def _cell(self, row: int, name: str) -> str:
+    def _column(self, name: str) -> list[str]:
         scale = 100 if name == "fraction" else 1
-        value = scale * self._peaks[name][row]
-        text = with_error(value, scale * self._errors[name][row])
-        if name == "mixing" and "±" not in text and np.isfinite(value):
-            text = f"{value:.3f}"
-        return text + " †" * ("at_bound" in self._peaks and name in self._peaks["at_bound"][row].split())
+        values, errors = (scale * self._peaks[name]).tolist(), (scale * self._errors[name]).tolist()
+        texts = []
+        for value, std, bounded in zip(
+            values, errors, self._peaks.get("at_bound", [""] * len(values)), strict=True
+        ):
+            text = with_error(value, std)
+            text = f"{value:.3f}" if name == "mixing" and "±" not in text and text != "–" else text
+            texts.append(text + " †" * (name in bounded.split()))
+        return texts
 
     def _chosen(self, index: int, rows: dict[str, Any]) -> str:
         background, noise = (self._spectra[name][index] for name in ("background_model", "noise_model"))
