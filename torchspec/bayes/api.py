@@ -32,7 +32,7 @@ def sample(
     y: Any = None,
     *,
     peaks: Any = DEFAULT_PEAKS,
-    shape: Any = "pseudo_voigt",
+    shape: Any = "auto",
     background: Any = "auto",
     noise: Any = "auto",
     axis: str | None = None,

@@ -18,7 +18,8 @@ from torchspec.bayes.quantiles import NODES, look_up
 from torchspec.bayes.status import Status
 from torchspec.errors import InputError
 from torchspec.fitting.pipeline import hopeless
-from torchspec.likelihood.gaussian import whiten
+from torchspec.likelihood.gaussian import POISSON, whiten
+from torchspec.likelihood.poisson import Counts
 
 _PRECISION_REACH = 100.0  # the uniform prior of the precision ends this many times above the fit's
 
@@ -85,7 +86,8 @@ class PyroModel:
             self.start["noise_precision"] = self._precision
         self._taps = None if chunk.noise.taps is None else chunk.noise.taps[0].double()
         self._valid = slice(None) if chunk.valid is None else chunk.valid[0]
-        self._observed = self._whitened(chunk.raw[0].double().nan_to_num(0.0, 0.0, 0.0))
+        self._counted, raw = int(chunk.noise.kind) == POISSON, chunk.raw[0].double().nan_to_num(0.0, 0.0, 0.0)
+        self._observed = raw[self._valid].round() if self._counted else self._whitened(raw)
 
     def _whitened(self, values: Tensor) -> Tensor:
         return whiten(values, self._taps)[..., self._valid]
@@ -110,6 +112,12 @@ class PyroModel:
         curve = self._working_curve(
             {name: pyro.sample(name, site) for name, (_, site) in self._sites.items()}
         )
+        if self._counted:
+            # The sampler's likelihood, which is Poisson's but lets the curve touch zero.
+            counts = Counts(curve.new_zeros(1), curve.new_ones(()))
+            cost = counts.cost(curve[..., self._valid], self._observed).sum(-1)
+            pyro.factor("y", -(cost + self._chunk.deviance(self._chunk.index * 0, self._chunk.n * 0)[0]) / 2)
+            return curve[..., self._back]
         precision = self._precision
         if not self._known:
             precision = pyro.sample(
@@ -125,7 +133,7 @@ def pyro_model(
     y: Any = None,
     *,
     peaks: int | None = None,
-    shape: Any = "pseudo_voigt",
+    shape: Any = "auto",
     background: Any = "auto",
     noise: Any = "auto",
     axis: str | None = None,

@@ -17,7 +17,7 @@ from torchspec.fitting.pipeline import find_candidates
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import whiten
+from torchspec.likelihood.gaussian import POISSON
 
 DEFAULT_PEAKS = range(0, 6)
 _MOST_PEAKS = 100
@@ -36,13 +36,6 @@ def _candidates(peaks: Any) -> list[int]:
     if not counts:
         raise InputError("peaks is empty: give at least one candidate count.")
     return counts
-
-
-def noise_spread(chunk: Chunk) -> Tensor:
-    """The points' mean variance over that of the whitened noise, (B,)."""
-    if chunk.noise.weight is None:
-        return torch.ones_like(chunk.n)
-    return chunk.noise.weight.double().pow(-2).nan_to_num(posinf=0.0).sum(-1) / chunk.n
 
 
 class Problem:
@@ -69,21 +62,22 @@ class Problem:
         plan = self.plan
         candidates = find_candidates(plan, chunk)[0]
         background_kind, cost = self._best_fits(candidates)
-        chunk, known = candidates.chunk, plan.noise == "given"
+        chunk = candidates.chunk
+        known, counted = chunk.noise.variance.isfinite(), chunk.noise.kind == POISSON
         most = (_FINEST_NOISE * chunk.span.double()) ** -2
-        precision = 1 / chunk.noise.variance if known else torch.minimum(chunk.n / cost, most)
+        precision = torch.where(known, 1 / chunk.noise.variance, torch.minimum(chunk.n / cost, most))
         # A fit that failed leaves the sampler to find the noise, from a start at the data's own range.
         precision = torch.where(precision > 0, precision, chunk.span.double() ** -2)
         quiet = precision * (_FLOAT32_NOISE * chunk.span).square() > 1
         groups, keys, noise = (
             [],
-            2 * background_kind + quiet,
-            (noise_spread(chunk) / precision).sqrt().tolist(),
+            4 * background_kind + 2 * counted + quiet,
+            (chunk.noise.spread(chunk.n) / precision).sqrt().tolist(),
         )
         for key in keys.unique().tolist():
             rows = (keys == key).nonzero()[:, 0]
-            priors = [self.priors.of(chunk, row, key // 2, noise[row]) for row in rows.tolist()]
-            own = Precision(precision[rows, None], known, most[rows, None])
+            priors = [self.priors.of(chunk, row, key // 4, noise[row]) for row in rows.tolist()]
+            own = Precision(precision[rows, None], bool(known[rows[0]]), most[rows, None])
             dtype = torch.float64 if key % 2 else plan.dtype
             fits = {
                 count: entry.parameters[rows].double().masked_fill(entry.score[rows, None].isinf(), math.nan)
@@ -94,7 +88,7 @@ class Problem:
                     plan,
                     rows,
                     chunk.select(rows),
-                    key // 2,
+                    key // 4,
                     priors,
                     own,
                     dtype,
@@ -114,8 +108,8 @@ class Problem:
         )
         for count, rows in candidates.winners(candidates.rows):
             entry = candidates.entry(count)
-            residual = candidates.family.model(count)(chunk.x, entry.parameters[rows]) - chunk.y[rows]
-            cost[rows] = whiten(residual, chunk.noise.select(rows).taps).double().square().sum(-1)
+            curve = candidates.family.model(count)(chunk.x, entry.parameters[rows])
+            cost[rows] = chunk.noise.select(rows).cost(curve, chunk.y[rows])
             background_kind[rows] = entry.background_kind[rows]
         return background_kind, cost
 

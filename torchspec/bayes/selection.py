@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchspec.bayes.exchange import Exchanged
 from torchspec.bayes.free_energy import between_rungs, interpolate, with_normalisation
-from torchspec.bayes.problem import Group, noise_spread
+from torchspec.bayes.problem import Group
 from torchspec.bayes.status import Status
 from torchspec.bayes.summary import Draws, peak_values
 from torchspec.bayes.target import Target
@@ -27,6 +27,10 @@ def _candidate(group: Group, run: Exchanged) -> Fields:
     """One count's fields (B, ·), in the caller's units, and its fine profile of the free energy."""
     tally, n, scale = run.tally, group.chunk.n, group.chunk.scale[:, None]
     drop = tally.log_evidence_drop() + n[:, None] * scale.log()
+    if group.precision.known:  # counts have a constant of their own, in place of the Gaussian's
+        chunk = group.chunk
+        gaussian = n * (2 * math.pi * chunk.noise.variance * chunk.scale.square()).log()
+        drop = drop + (chunk.deviance(torch.arange(len(n), device=n.device), 0 * n) - gaussian)[:, None] / 2
     curve, at = with_normalisation(drop, tally.ladder, n), run.rung[:, None]
     profile = between_rungs(tally.ladder, drop, tally.mean_cost(), n)
     if group.precision.known:
@@ -110,7 +114,7 @@ def report(
         )
         summary, faults = draws[best].fields(float(precision * scale.square()), drop_minority)
         fields |= summary | ({name: v * math.nan for name, v in density.items()} if known else density)
-        fields["noise_std"] = (noise_spread(chunk)[row] / precision).sqrt()
+        fields["noise_std"] = (chunk.noise.spread(chunk.n)[row] / precision).sqrt()
         if (every_rung := runs[best].every_rung) is not None:
             fields["position_by_rung"] = _positions(group, row, targets[best], every_rung[row])
         converged = _converged(fields, best, known, bool(targets[best].blocks), float(chunk.n[row]))

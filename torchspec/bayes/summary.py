@@ -105,7 +105,8 @@ class Draws:
         residual = chunk.exact_y(row) - self.model(self.plan.x, best)
         white = whiten(residual, noise.taps)
         cost, n = white.square().sum(-1), chunk.n - noise.silent
-        verdict = residuals.judge(white, cost, n, (n - self.sampled.shape[-1]).clamp(min=1), noise.variance)
+        freedom = n * (1 - self.sampled.shape[-1] / chunk.n)
+        verdict = residuals.judge(white, cost, n, freedom.clamp(min=1), noise.variance)
         structured = verdict.structured | (residuals.may_be_misfit(residual, noise, n) & chunk.auto_noise)
         noisy = bool(cost > chunk.least_cost(row))
         return {

@@ -88,8 +88,11 @@ class FusedSweeper(Sweeper):
             stored = simd.aligned_zeros((1 + layout.MAX_TAPS, len(self.grid.x)), self.grid.x.dtype)
             stored[: 1 + taps.shape[1], self.grid.slots] = torch.cat([target.y[row, None], taps[row]]).numpy()
             own_taps = stored[1:] if stored[2:].any() else stored[1:2]
+            zero, size = simd.aligned_zeros((1, len(self.grid.x)), self.grid.x.dtype)[0], 0.0
+            if target.counts is not None:
+                zero[self.grid.slots], size = target.counts.zero[row].numpy(), float(target.counts.size[row])
             posed = walker.Posed(
-                stored[0], own_taps, target.quantiles[row].numpy(), REACH, target.sampled.numpy()
+                stored[0], own_taps, target.quantiles[row].numpy(), REACH, target.sampled.numpy(), zero, size
             )
             fixed = target.fixed[row].numpy()
             state = walker.new_walker(self.model, self.grid, fixed)

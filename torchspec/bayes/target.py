@@ -13,6 +13,7 @@ from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
+from torchspec.likelihood.poisson import Counts
 from torchspec.nn.model import SpectrumModel
 
 _LARGEST_BLOCK = 8
@@ -41,6 +42,7 @@ class Target:
     sampled: Tensor  # (D,): which of the model's free parameters
     fixed: Tensor  # (B, free): the values of the others
     blocks: tuple[Block, ...]  # the updates of one sweep
+    counts: Counts | None = None  # if the likelihood is Poisson's, which it then is for every spectrum
 
     @classmethod
     def build(
@@ -67,22 +69,26 @@ class Target:
                 quantiles[row, column] = prior.to_working(prior.quantiles)
         fixed = [[0.0 if isinstance(p, Prior) else p for p in one] for one in listed]
         device, rows = chunk.y.device, torch.arange(len(chunk), device=chunk.y.device)
+        taps, counts = chunk.noise.solver_taps, chunk.noise.counts
+        y = chunk.exact_y(rows).to(dtype)
         return cls(
             model,
             x.to(dtype),
-            chunk.exact_y(rows).to(dtype),
-            None if chunk.noise.taps is None else chunk.noise.taps.to(dtype),
+            y,
+            None if taps is None else taps.to(dtype),
             chunk.n,
             quantiles.to(device),
             torch.tensor(sampled, dtype=torch.long, device=device),
             torch.tensor(fixed, dtype=torch.float64, device=device),
             _blocks(model, sampled, owners),
+            counts.to(y) if counts is not None and bool(counts.size.all()) else None,
         )
 
     def select(self, row: int) -> "Target":
         """One spectrum's, still as a batch."""
         names = ("y", "n", "quantiles", "fixed", *["taps"] * (self.taps is not None))
-        return replace(self, **{name: getattr(self, name)[row, None] for name in names})
+        counts = self.counts and self.counts.select(slice(row, row + 1))
+        return replace(self, counts=counts, **{name: getattr(self, name)[row, None] for name in names})
 
     def parameters(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The free parameters, and the sampled ones' derivatives by their latent values."""
@@ -105,12 +111,20 @@ class Target:
             rows if self.taps is None else whiten(rows, self.taps[(slice(None), *[None] * (rows.ndim - 2))])
         )
 
+    def _counts_by_replica(self) -> Counts | None:
+        return self.counts and Counts(*(values[:, None, None] for values in self.counts))
+
     def cost_of(self, curve: Tensor) -> Tensor:
-        cost = self.whitened(curve - self.y[:, None, None]).square().sum(-1)
+        y, counts = self.y[:, None, None], self._counts_by_replica()
+        cost = (
+            self.whitened(curve - y if counts is None else counts.cost(curve, y).abs().sqrt())
+            .square()
+            .sum(-1)
+        )
         return cost.double().nan_to_num(WORST_COST, WORST_COST)
 
     def cost(self, latent: Tensor) -> Tensor:
-        """The sum of squared whitened residuals, (B, runs, rungs)."""
+        """The sum of squared whitened residuals, or what stands for it with counts, (B, runs, rungs)."""
         return self.cost_of(self.model(self.x, self.parameters(latent)[0].to(self.y.dtype)))
 
     def linearised(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,6 +133,8 @@ class Target:
         full, links = self.model.link_jacobian(self.x, free.to(self.y.dtype))
         curve, blocks = self.model.curve_and_rows(self.x, full)
         rows = self.whitened(torch.cat([*blocks, (curve - self.y[:, None, None])[..., None, :]], -2))
+        if (counts := self._counts_by_replica()) is not None:
+            rows = rows * counts.weight(curve)[..., None, :]
         products = rows @ rows.mT
         gradient, normal = products[..., :-1, -1:], products[..., :-1, :-1]
         if links is not None:
@@ -126,7 +142,7 @@ class Target:
         normal = normal.index_select(-1, self.sampled).index_select(-2, self.sampled)
         gradient = gradient[..., 0].index_select(-1, self.sampled)
         return (
-            products[..., -1, -1].double(),
+            products[..., -1, -1].double() if counts is None else self.cost_of(curve),
             gradient * slopes,
             normal * slopes[..., None] * slopes[..., None, :],
         )

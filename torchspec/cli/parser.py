@@ -41,7 +41,9 @@ _MODEL: Flags = {
         "NAME",
     ),
     "noise": _flag(
-        "auto (default), uniform, counts, correlated, or a standard deviation", values.name_or_number, "NAME"
+        "auto (default), uniform, counts, correlated, poisson, or a standard deviation",
+        values.name_or_number,
+        "NAME",
     ),
     "model": _flag("a model file: named peaks, bounds, fixed values and links", str, "FILE"),
     "doublet": _flag(

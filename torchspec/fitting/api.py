@@ -65,7 +65,8 @@ def fit(
         shape: "auto" for pseudo-Voigt lines that may be asymmetric; or, to be used as given, a name
             in `ts.nn`, a table such as `{"kind": "template", "x": ..., "y": ...}`, or a module.
         background: "auto", a name, a table such as `{"kind": "polynomial", "degree": 5}`, or a module.
-        noise: "auto", "uniform", "counts", "correlated", or standard deviations that broadcast to `y`.
+        noise: "auto", "uniform", "counts", "correlated", "poisson" for raw counts however few, or
+            standard deviations that broadcast to `y`.
         axis: "binding", "kinetic" or "shift". By default that of the `Spectra`, or "binding".
         window: The range of `x` to fit, in either order.
         start: Start values by name, each (K,) or (*batch, K), for one local fit; or a trained network.

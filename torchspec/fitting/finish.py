@@ -42,8 +42,12 @@ def _examine_residual(chunk: Chunk, best: Optimum, n_free: Tensor) -> _Residual:
     allowance, n, rows = chunk.allowance, chunk.n, torch.arange(len(chunk), device=chunk.n.device)
     noise = chunk.noise if allowance is None else allowance.noise
     white = whiten(best.residual, noise.taps)
-    cost = best.cost if allowance is None else white.double().square().sum(-1)
+    cost = fitted = best.cost if allowance is None else white.double().square().sum(-1)
     freedom = (n - noise.silent - n_free).clamp(min=1)
+    if chunk.counted is not None:  # a deviance is no χ² at few counts, and silent points fit no parameters
+        fitted = torch.where(chunk.counted, noise.cost(chunk.y - best.residual, chunk.y), cost)
+        cost = torch.where(chunk.counted, white.double().square().sum(-1), cost)
+        freedom = torch.where(chunk.counted, ((n - noise.silent) * (1 - n_free / n)).clamp(min=1), freedom)
     level = variance = torch.where(noise.variance.isnan(), cost / freedom, noise.variance)
     _, structured, outliers = verdict = residuals.judge(
         white, cost, n - noise.silent, freedom, noise.variance
@@ -60,13 +64,12 @@ def _examine_residual(chunk: Chunk, best: Optimum, n_free: Tensor) -> _Residual:
     if chunk.auto_noise:
         structured = structured | residuals.may_be_misfit(best.residual, chunk.noise, n)
     noisy = cost > chunk.least_cost(rows)
-    deviance = replace(chunk, noise=noise).deviance(rows, cost)
-    spread = 1.0 if noise.weight is None else (noise.weight.pow(-2).nan_to_num(posinf=0.0).sum(-1) / n)
+    deviance = replace(chunk, noise=noise).deviance(rows, fitted)
     fields = {
         "bic": deviance + n.log() * (n_free + noise.n_parameters),
         "aic": deviance + 2 * (n_free + noise.n_parameters),
         "reduced_chi2": torch.where(noisy | noise.variance.isfinite(), verdict.reduced_chi2, math.nan),
-        "noise_std": (level * spread).sqrt() * chunk.scale,
+        "noise_std": (level * noise.spread(n)).sqrt() * chunk.scale,
         "n_points": n.long(),
         "n_parameters": n_free,
         "noise_kind": noise.kind,
@@ -96,7 +99,7 @@ def finish(
     family, x, frame = candidates.family, candidates.solver.x, layout.frame
     chunk = candidates.chunk if len(rows) == len(candidates.chunk) else candidates.chunk.select(rows)
     model, background_kind = family.model(count), candidates.entries[count].background_kind[rows]
-    problems = Problems(model, chunk.x, chunk.y, chunk.noise.taps)
+    problems = Problems(model, chunk.x, chunk.y, chunk.noise.solver_taps, counts=chunk.noise.counts)
     best = last_solve(candidates, count, rows, problems, limits)
     n_shared = family.n_hyperparameters if isinstance(family, StateFamily) else 0
     of_residual, faults, variance = _examine_residual(chunk, best, best.free.sum(-1) - n_shared)

@@ -70,7 +70,9 @@ def last_solve(
 
         def run(start: Tensor) -> Solved:
             own = replace(attempts, rows=candidates.rows[: len(rows)], start=start)
-            return candidates.solver.solve(model, problems.y, problems.taps, own, limits, details=True)
+            return candidates.solver.solve(
+                model, problems.y, problems.taps, own, limits, True, problems.counts
+            )
 
         found = run(attempts.start)
         if isinstance(candidates.family, NamedFamily):
@@ -86,7 +88,8 @@ def last_solve(
     some = ((quiet | entangled) & best.cost.isfinite()).nonzero()[:, 0]
     if len(some):
         taps = None if problems.taps is None else problems.taps[some].double()
-        exact = Problems(model, candidates.solver.x, chunk.exact_y(rows[some]), taps)
+        counts = problems.counts and problems.counts.select(some)
+        exact = Problems(model, candidates.solver.x, chunk.exact_y(rows[some]), taps, counts=counts)
         tighter = (
             Limits(limits.iterations, limits.tolerance * 1e-3)
             if candidates.solver.optimizer == "lm"

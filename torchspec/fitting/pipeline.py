@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchspec.backends.solver import Solver, choose_backend
 from torchspec.fitting.families.known import FixedFamily
-from torchspec.fitting.families.known_starts import candidate_starts, with_tails_held
+from torchspec.fitting.families.known_starts import candidate_starts, with_counts_matched, with_tails_held
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.finish import finish
 from torchspec.fitting.plan import Plan
@@ -28,7 +28,7 @@ from torchspec.results.fields import Fields, blank_fields, gather
 from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
 from torchspec.results.status import Status, status_fields
 
-ESTIMATED_NOISES = ("auto", "counts", "correlated")
+ESTIMATED_NOISES = ("auto", "counts", "correlated", "poisson")
 
 
 def _find_lines(plan: Plan, chunk: Chunk, count: int) -> Tensor:
@@ -54,6 +54,7 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     count, limits = family.count, plan.limits
     candidates = Candidates(family, chunk, plan.solver, plan.settings.criterion, count)
     starts, handicap = candidate_starts(family, chunk, lambda lines: _find_lines(plan, chunk, lines))
+    starts = with_counts_matched(family, chunk, starts, plan.solver.ranking, limits)
     starts = with_tails_held(family, chunk, starts, plan.solver.ranking, limits)
     entry, each = candidates.entry(count), starts.shape[1]
     entry.parameters[:], entry.background_kind[:] = starts[:, 0], family.backgrounds.first

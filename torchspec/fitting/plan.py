@@ -34,7 +34,7 @@ from torchspec.optim import OPTIMIZERS, Limits
 from torchspec.results.layout import Layout
 from torchspec.spectra import Checked
 
-NOISES = ("auto", "uniform", "counts", "correlated")
+NOISES = ("auto", "uniform", "counts", "correlated", "poisson")
 SEARCHES = ("fast", "exhaustive", "published")
 _FLOAT64_TOLERANCE = 1e-14
 
@@ -289,4 +289,4 @@ class Plan:
             rescale=self.rescale,
             std=std,
             auto_noise=self.noise == "auto",
-        )
+        ).with_counts(self.noise)

@@ -63,9 +63,13 @@ class Allowance:
         if share is None:
             share = torch.where(self.waived[:, None], 1.0, self.noise_share())
         noise, weight = self.noise, (self.noise_precision() * share).sqrt()
-        return Noise.estimated(
+        wide = Noise.estimated(
             noise.kind, weight, noise.reflection, noise.n_parameters, noise.silent, absolute=True
         )
+        if noise.zero is not None and noise.size is not None:
+            lowered = (1 - share) / (weight.square() * noise.size[:, None])
+            wide.zero, wide.size = noise.zero - lowered.nan_to_num(0.0, 0.0, 0.0), noise.size.clone()
+        return wide
 
 
 def shape_variance(x: Tensor, signal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -45,7 +45,7 @@ def _white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
             none[:, 0].long(), valid.to(curve), none, none[:, 0].clone(), none[:, 0].clone()
         )
     weight, counts, n_parameters, silent = estimation.variance_function(chunk, curve, valid, mode != "counts")
-    return Noise.estimated(COUNTS * counts, weight, none, n_parameters, silent)
+    return chunk.counting(Noise.estimated(COUNTS * counts, weight, none, n_parameters, silent), curve)
 
 
 def _assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
@@ -132,7 +132,9 @@ def about_fit(
                 own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
                 reflection[some] = estimation.restore_fitted_noise(*own)
             kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
-            noise = Noise.estimated(kind, weight, reflection, n_parameters, noise.silent)
+            noise = chunk.counting(
+                Noise.estimated(kind, weight, reflection, n_parameters, noise.silent), curve
+            )
             innovation = (whiten(residual, noise.taps).square() * trusted).sum(-1) / (trusted * valid).sum(-1)
             level = torch.where(order > 0, innovation, level)
     return _assemble(chunk, noise, level, peaks)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspec import spectra
+from torchspec.likelihood import few_counts
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.gaussian import Noise
 
@@ -45,6 +46,8 @@ class Chunk:
     index: Tensor  # (B,): each spectrum's place in the whole batch
     auto_noise: bool  # the caller has not vouched for the noise, so spikes and slow swings are doubted
     allowance: Allowance | None = None  # if there is one, `noise` includes it
+    counted: Tensor | None = None  # (B,): which spectra have the Poisson likelihood; None when none has
+    least_deviance: Tensor | None = None  # (B,), float64: their -2 log L at a cost of zero
 
     @classmethod
     def prepare(
@@ -100,6 +103,24 @@ class Chunk:
             auto_noise,
         )
 
+    def with_counts(self, mode: str) -> "Chunk":
+        """With the Poisson likelihood for the spectra to which the caller's `noise` gives it."""
+        self.counted = few_counts.find_counted(self.raw, self.valid, mode)
+        if self.counted is not None:
+            self.least_deviance = few_counts.least_deviance(self.raw, self.valid)
+            mean = self.y.sum(-1, keepdim=True) / self.n.clamp(min=1).to(self.y)[:, None]
+            self.noise = self.counting(self.noise, mean.expand_as(self.y))
+        return self
+
+    def counting(self, noise: Noise, curve: Tensor) -> Noise:
+        """`noise`, changed in place to Poisson's about `curve` for the spectra that are `counted`."""
+        if self.counted is not None and bool(self.counted.any()):
+            rows = self.counted.nonzero()[:, 0]
+            valid = torch.ones_like(curve, dtype=torch.bool) if self.valid is None else self.valid
+            own = (values[rows] for values in (curve, valid, self.offset, self.scale))
+            noise.update(rows, few_counts.noise_of_counts(*own))
+        return noise
+
     @property
     def spiked(self) -> Tensor:
         return self.spoiled[:, 0]
@@ -132,7 +153,10 @@ class Chunk:
         n, known = self.n[rows], self.noise.variance[rows]
         cost = torch.maximum(cost.double(), self.least_cost(rows, cost.dtype))
         variance = torch.where(known.isnan(), cost / n, known)
-        return cost / variance + n * ((2 * math.pi * variance).log() + 2 * self.scale[rows].log())
+        least = n * ((2 * math.pi * variance).log() + 2 * self.scale[rows].log())
+        if self.counted is not None and self.least_deviance is not None:
+            least = torch.where(self.counted[rows], self.least_deviance[rows], least)
+        return cost / variance + least
 
     @property
     def end_points(self) -> int:

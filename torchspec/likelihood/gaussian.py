@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchspec.likelihood.poisson import LEAST_JUDGED, Counts
+
 # `Noise.kind` indexes this. Counting noise adds one, and correlation two.
-NOISE_NAMES = ("uniform", "counts", "correlated", "correlated_counts", "given")
-COUNTS, CORRELATED, GIVEN = 1, 2, 4
+NOISE_NAMES = ("uniform", "counts", "correlated", "correlated_counts", "given", "poisson")
+COUNTS, CORRELATED, GIVEN, POISSON = 1, 2, 4, 5
 # The highest order of autoregression. A camera's blur needs more than two; the kernel is written for six.
 ORDER = 6
 
@@ -63,6 +65,26 @@ class Noise:
     n_parameters: Tensor  # (B,): fitted numbers of the noise model, apart from the variance
     silent: Tensor  # (B,): how many points' worth of noise is missing where the expected count is near zero
     variance: Tensor  # (B,), float64: NaN unless it is known, as when the caller gave the noise
+    # As in `Counts`, if any spectrum has the Poisson likelihood. Its `taps` then serve only to judge a fit.
+    zero: Tensor | None = None
+    size: Tensor | None = None
+
+    @property
+    def counts(self) -> Counts | None:
+        return None if self.zero is None or self.size is None else Counts(self.zero, self.size)
+
+    @property
+    def solver_taps(self) -> Tensor | None:
+        """The filter that goes with `counts`. It makes each cost `variance` times its deviance."""
+        if self.size is None or self.taps is None:
+            return self.taps
+        gain = (self.variance / self.size).sqrt().to(self.taps)[:, None, None]
+        return torch.where(self.size[:, None, None] > 0, (self.taps != 0) * gain, self.taps)
+
+    def cost(self, curve: Tensor, y: Tensor) -> Tensor:
+        """What the solver minimises, (B,), in float64."""
+        misfit = curve - y if self.counts is None else self.counts.to(curve).residual(curve, y)
+        return whiten(misfit, self.solver_taps).double().square().sum(-1)
 
     @classmethod
     def uniform(cls, y: Tensor, valid: Tensor | None) -> "Noise":
@@ -124,6 +146,19 @@ class Noise:
         self.taps[rows] = pad(other.taps, (0, 0, 0, count - other.taps.shape[1]))
         for name in ("kind", "weight", "reflection", "n_parameters", "silent", "variance"):
             getattr(self, name)[rows] = getattr(other, name)
+        if other.zero is not None and other.size is not None:
+            if self.zero is None or self.size is None:
+                self.zero, self.size = torch.zeros_like(self.weight), torch.zeros_like(self.silent)
+            self.zero[rows], self.size[rows] = other.zero, other.size
+
+    def spread(self, n: Tensor) -> Tensor:
+        """The mean variance of the `n` points over that of the whitened noise."""
+        if self.weight is None:
+            return torch.ones_like(n)
+        total = self.weight.pow(-2).nan_to_num(posinf=0.0).sum(-1)
+        if self.size is not None:
+            total = total - (self.silent * LEAST_JUDGED * self.size.square() / self.variance).nan_to_num(0.0)
+        return total.clamp(min=0) / n
 
     def points_per_sample(self) -> Tensor:
         """The area under the noise's autocorrelation, from the filter's gain at zero frequency."""
@@ -133,9 +168,15 @@ class Noise:
         """The factor on variances for the correlation's own uncertainty, as Student's t is for a level's.
 
         The logarithm of `points_per_sample` has a variance v, and then 1 + 1.25 v restores 95% intervals.
+        With few counts it is the fit that gives the variance, and v is one over a line's counts. They are
+        taken as half of all.
         """
         each = (self.reflection != 0) / (1 - self.reflection.double().square())
-        return 1 + 1.25 * (4 * each.sum(-1) / n).clamp(max=1)
+        doubt = 4 * each.sum(-1) / n
+        if self.size is not None:
+            counts = n * self.spread(n) * self.variance / self.size.square()
+            doubt = torch.where(self.size > 0, 2 / counts, doubt)
+        return 1 + 1.25 * doubt.clamp(max=1)
 
     def correlation_length(self) -> Tensor:
         """The full width of the noise's autocorrelation at half its height, in points: one if white."""

@@ -8,6 +8,9 @@ from torch import Tensor
 # Below this many expected counts a point's variance stops falling. The curve may then touch or pass zero,
 # and the estimate stays unbiased, because only the weights change.
 LEAST_COUNT = 0.01
+# The weights that find bumps and judge a residual expect at least so many counts. Or else one count where
+# hardly any is expected would look like an outlier.
+LEAST_JUDGED = 0.5
 # Up to this argument `atanh(s) - s` is summed as a series. The difference itself would lose its digits.
 SERIES_REACH = 0.172
 SERIES_TERMS = {torch.float32: 4, torch.float64: 10}

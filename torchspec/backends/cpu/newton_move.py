@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from torchspec.backends.cpu.layout import Grid, Model
 from torchspec.backends.cpu.linalg import apply_chain, gram
+from torchspec.backends.cpu.poisson import weigh_counts
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store
 from torchspec.backends.cpu.spectrum import background_row, complete_rows, evaluate, expand, whiten
@@ -21,6 +22,7 @@ class Newton(NamedTuple):
     rows: ndarray  # the Jacobian, then the residual
     curve: ndarray
     share: ndarray
+    weight: ndarray  # of counts
     normal: ndarray
     scratch: ndarray
     chain: ndarray
@@ -37,7 +39,7 @@ def new_newton(model: Model, grid: Grid, free: ndarray, count: int) -> Newton:
     kind, length = grid.x.dtype, len(grid.x)
     side = -(-(model.n_parameters + 1) // 4) * 4
     square = (side, _whole_vectors(side, kind))
-    rows, (curve, share) = aligned_zeros((side, length), kind), aligned_zeros((2, length), kind)
+    rows, (curve, share, weight) = aligned_zeros((side, length), kind), aligned_zeros((3, length), kind)
     normal, scratch = aligned_zeros((2, *square), kind)
     chain = np.zeros((model.n_parameters + 1, len(free) + 1), kind)
     chain[-1, -1] = 1  # carries the residual's row and column through
@@ -45,7 +47,19 @@ def new_newton(model: Model, grid: Grid, free: ndarray, count: int) -> Newton:
     slopes, step, trial = np.zeros((3, count))
     full = np.zeros(model.n_parameters, kind)
     return Newton(
-        free.astype(kind), full, slopes, rows, curve, share, normal, scratch, chain, factor, step, trial
+        free.astype(kind),
+        full,
+        slopes,
+        rows,
+        curve,
+        share,
+        weight,
+        normal,
+        scratch,
+        chain,
+        factor,
+        step,
+        trial,
     )
 
 
@@ -58,15 +72,23 @@ def _linearise(model: Model, grid: Grid, posed: Posed, work: Newton, latent: nda
     gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
     length, last, filtered = len(grid.x), model.n_parameters, len(posed.taps) > 1
     weight, first = grid.present if filtered else posed.taps[0], model.offsets[-1]
+    counted, cost = posed.count_size > 0, 0.0
+    if counted:
+        weight, residual = work.weight, work.rows[last]
+        cost = weigh_counts(
+            work.curve, posed.y, posed.zero, posed.count_size, posed.taps[0], weight, residual
+        )
     complete_rows(grid, gain, work.share, weight, work.rows, first)
     for row in range(first, last):
         background_row(model, grid, row - first, work.share, weight, work.rows, row)
-    for at in range(0, length, lanes(grid.x)):
-        store(work.rows, last * length + at, load(work.curve, at) - load(posed.y, at))
-    for row in range(0 if filtered else last, last + 1):
-        whiten(work.rows, row, posed.taps, len(posed.taps))
+    if not counted:
+        for at in range(0, length, lanes(grid.x)):
+            store(work.rows, last * length + at, load(work.curve, at) - load(posed.y, at))
+        for row in range(0 if filtered else last, last + 1):
+            whiten(work.rows, row, posed.taps, len(posed.taps))
     gram(work.rows, last + 1, work.normal)
-    cost = work.normal[last, last]
+    if not counted:
+        cost = work.normal[last, last]
     if model.linked:
         apply_chain(work.chain, work.normal, work.scratch)
     return cost

@@ -92,7 +92,7 @@ def _move_blocks(
         if afresh or first_peak == stop_peak:
             trial_data = data ^ 1
             subtract_polynomial(model, grid, posed.y, state, trial_data)
-        proposed = misfit(model, grid, posed.taps, state, trial_sum, trial_data)
+        proposed = misfit(model, grid, posed, state, trial_sum, trial_data)
         if afresh or half_precision * (proposed - cost) < dice.slack[sweep, rung, update]:
             cost, summed, data = proposed, trial_sum, trial_data
             for peak in range(first_peak, stop_peak):

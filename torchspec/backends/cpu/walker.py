@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchspec.backends.cpu.layout import Grid, Model
+from torchspec.backends.cpu.poisson import point_cost
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.shapes import FusedShape, by_shape
 from torchspec.backends.cpu.shapes.rare import VALUE
@@ -19,6 +20,7 @@ from torchspec.backends.cpu.simd import (
     total,
 )
 from torchspec.backends.cpu.spectrum import run_rare, vectors_of, whiten
+from torchspec.likelihood.poisson import LEAST_COUNT
 from torchspec.nn.backgrounds import VANISHING_AREA
 
 # Unsigned indices spare the test for counting from the end.
@@ -33,6 +35,8 @@ class Posed(NamedTuple):
     quantiles: ndarray  # (D, G): each sampled parameter at latent values evenly spaced over ±reach
     reach: float
     sampled: ndarray  # (D,): which of the free parameters those are
+    zero: ndarray  # (L,), and the size of a count, as in `Counts`
+    count_size: float
 
 
 class Walker(NamedTuple):
@@ -118,13 +122,14 @@ def subtract_polynomial(model: Model, grid: Grid, y: ndarray, walker: Walker, ro
 
 
 @inner
-def misfit(model: Model, grid: Grid, taps: ndarray, walker: Walker, sum_row: int, data_row: int) -> float:
-    """The sum of squared whitened residuals."""
+def misfit(model: Model, grid: Grid, posed: Posed, walker: Walker, sum_row: int, data_row: int) -> float:
+    """The sum of squared whitened residuals, or the cost of counts."""
+    taps, counted = posed.taps, posed.count_size > 0
     rows, length, width = walker.rows, len(grid.x), lanes(grid.x)
     peaks, data, residual = sum_row * length, data_row * length, (len(rows) - 1) * length
     stepped, filtered = model.shirley and walker.full[-1] != 0, len(taps) > 1
     squares = running = gain = splat(rows, 0.0)
-    if not stepped and not filtered:
+    if not stepped and not filtered and not counted:
         for at in range(0, length, width):
             difference = (load(rows, peaks + at) - load(rows, data + at)) * load(taps, at)
             squares += difference * difference
@@ -140,7 +145,14 @@ def misfit(model: Model, grid: Grid, taps: ndarray, walker: Walker, sum_row: int
         store(rows, residual + at, difference)
         difference *= load(taps, at)
         squares += difference * difference
-    if filtered:
+    if counted:
+        squares, floor = splat(rows, 0.0), splat(rows, LEAST_COUNT * posed.count_size)
+        for at in range(0, length, width):
+            y, mask = load(posed.y, at), load(taps, at)
+            squares += (
+                mask * mask * point_cost(y + load(rows, residual + at), y, load(posed.zero, at), floor)[0]
+            )
+    elif filtered:
         whiten(rows, len(rows) - 1, taps, len(taps))
         squares = splat(rows, 0.0)
         for at in range(residual, residual + length, width):

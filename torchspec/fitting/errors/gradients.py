@@ -96,6 +96,17 @@ def _allowance_gain(chunk: Chunk, counting_gain: Tensor, residual: Tensor, peaks
     return share * of_noise + (1 - share) * _as_one(shape_variance(chunk.x, peaks)[0]).rsqrt()
 
 
+def _scoring_weight(problems: Problems, chunk: Chunk, curve: Tensor, peaks: Tensor) -> Tensor:
+    """The weights of Poisson spectra, with their gradient through the curve and the allowance."""
+    counts, allowance = problems.counts, chunk.allowance
+    assert counts is not None and problems.taps is not None
+    if allowance is not None:
+        variance = shape_variance(chunk.x, peaks)[0]
+        gain = torch.where((counts.size > 0) & ~allowance.waived, 1 / counts.size, 0.0)
+        counts = counts._replace(zero=counts.zero - gain[:, None] * (variance - variance.detach()))
+    return counts.weight(curve) * problems.taps[:, 0]
+
+
 def _following_ends(beliefs: Beliefs, priors: Priors, chunk: Chunk, y: Tensor) -> Beliefs:
     """With the gradient that the background's priors have through the data's ends."""
     low, high = (end - end.detach() for end in replace(chunk, y=y).ends())
@@ -135,9 +146,11 @@ def _pull_back(
         )
         if bool(noise.reflection.any()):
             taps = _following_taps(problems, parameters.detach(), inverse, y, noise)
-        (by_curve,) = torch.autograd.grad(
-            whiten(weighted, taps).square().sum() / 2, residual, create_graph=True
-        )
+        white = whiten(weighted, taps)
+        if problems.counts is not None:
+            scored = residual * _scoring_weight(problems, chunk, curve, peaks)
+            white = torch.where(problems.counts.size[:, None] > 0, scored, white)
+        (by_curve,) = torch.autograd.grad(white.square().sum() / 2, residual, create_graph=True)
         (gradient,) = torch.autograd.grad(curve, leaf, by_curve, create_graph=True)
         if problems.beliefs is not None and problems.model.priors is not None:
             rows = problems.model.priors(

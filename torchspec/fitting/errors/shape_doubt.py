@@ -17,11 +17,12 @@ from torchspec.optim.problem import Limits
 def _curvature(candidates: Candidates, count: int, chunk: Chunk, noise: Noise, attempts: Attempts) -> Tensor:
     """JᵀJ at the attempts' start under `noise`, in float64 and in units of that noise's variance."""
     model, beliefs, rows = candidates.family.model(count), attempts.beliefs, attempts.rows
-    assert noise.taps is not None
+    taps = noise.solver_taps
+    assert taps is not None
     at = attempts.start.double()
     exact = Attempts(rows, at, at, at, beliefs and beliefs.to(chunk.n))
     found = candidates.solver.solve(
-        model, chunk.exact_y(rows), noise.taps.double(), exact, Limits(0), details=True
+        model, chunk.exact_y(rows), taps.double(), exact, Limits(0), True, noise.counts
     )
     return found.normal / noise.variance[:, None, None]
 

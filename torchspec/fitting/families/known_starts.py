@@ -110,9 +110,30 @@ def with_tails_held(
     start = starts.flatten(0, 1).clamp(lower, upper)
     held = [peak in peaks and slot >= EXTRA for peak, slot in family.owners] + [False] * family.n_coefficients
     lower, upper = (torch.where(start.new_tensor(held).bool(), start, bound) for bound in (lower, upper))
-    model, taps = family.model(family.count), chunk.noise.taps
-    found = solver.solve(model, chunk.y, taps, Attempts(rows, start, lower, upper), _WITH_TAILS_HELD)
+    model, taps = family.model(family.count), chunk.noise.solver_taps
+    found = solver.solve(
+        model, chunk.y, taps, Attempts(rows, start, lower, upper), _WITH_TAILS_HELD, counts=chunk.noise.counts
+    )
     return found.parameters.view_as(starts)
+
+
+def with_counts_matched(
+    family: FixedFamily, chunk: Chunk, starts: Tensor, solver: Solver, limits: Limits
+) -> Tensor:
+    """The starts (B, C, P), with the amplitudes and the background of Poisson spectra fitted first.
+
+    Few counts give a poor guess of those, and from there a line would shrink onto a single count.
+    """
+    if chunk.counted is None or limits.iterations == 0:
+        return starts
+    rows = chunk.counted.nonzero()[:, 0].repeat_interleave(starts.shape[1])
+    lower, upper = family.bounds(family.count, chunk, rows, torch.full_like(rows, family.backgrounds.first))
+    start = starts[chunk.counted].flatten(0, 1).clamp(lower, upper)
+    held = pad(family.slots != AMPLITUDE, (0, family.n_coefficients)).to(start.device)
+    attempts = Attempts(rows, start, torch.where(held, start, lower), torch.where(held, start, upper))
+    taps, counts = chunk.noise.solver_taps, chunk.noise.counts
+    found = solver.solve(family.model(family.count), chunk.y, taps, attempts, Limits(), counts=counts)
+    return starts.index_put((chunk.counted,), found.parameters.view(-1, *starts.shape[1:]))
 
 
 def _also_on_scale(

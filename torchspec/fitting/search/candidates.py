@@ -65,7 +65,8 @@ class Candidates:
         """The fits, their criterion, and the rule that rejects each."""
         chunk, family = self.chunk, self.family
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        found = self.solver.solve(family.model(count), chunk.y, chunk.noise.taps, attempts, limits, details)
+        taps, counts = chunk.noise.solver_taps, chunk.noise.counts
+        found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
         price = self.penalty[rows] * (n_parameters + chunk.noise.n_parameters[rows])
         score = (chunk.deviance(rows, found.cost) + price).nan_to_num(math.inf, math.inf)
         if not (self.applies_rules and count and isinstance(family, OpenFamily)):

@@ -55,7 +55,13 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> _Strict:
     own = torch.arange(len(rows), device=rows.device)
     attempts = family.pose(count, chunk, own, entry.parameters[rows], entry.background_kind[rows]).attempts
     found = candidates.solver.ranking.solve(
-        family.model(count), chunk.y, chunk.noise.taps, attempts, thresholds.RANKING, details=True
+        family.model(count),
+        chunk.y,
+        chunk.noise.solver_taps,
+        attempts,
+        thresholds.RANKING,
+        True,
+        chunk.noise.counts,
     )
     inverse = invert(found.normal, attempts.lower < attempts.upper)[0]
     variance = inverse.diagonal(dim1=1, dim2=2) * chunk.noise.variance[:, None]

@@ -36,7 +36,7 @@ def _estimate(candidates: Candidates, count: int, rows: Tensor, mode: str) -> tu
             reflection[some] = estimation.restore_fitted_noise(
                 residual[some], jacobian, weight[some], reflection[some]
             )
-    noise = Noise.estimated(kind, weight, reflection, of_noise, silent)
+    noise = chunk.counting(Noise.estimated(kind, weight, reflection, of_noise, silent), curve)
     cost = whiten(residual, noise.taps).square().sum(-1)
     price = candidates.penalty[rows] * (n_parameters + noise.n_parameters)
     score = candidates.chunk.deviance(rows, cost) + price

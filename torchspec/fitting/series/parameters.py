@@ -119,8 +119,8 @@ class PinnedFamily(Family):
     def solve(self, chunk: Chunk, rows: Tensor, start: Tensor, bounds: Bounds, limits: Limits) -> Solved:
         """With the normal matrix. The parameters come back untied, and all in float64."""
         lower, upper = (bound.to(chunk.y) for bound in self.tie_bounds(bounds))
-        arguments = (chunk.y, chunk.noise.taps, Attempts(rows, start.to(chunk.y), lower, upper))
-        found = self.parameter_map.solver.solve(self._model, *arguments, limits, details=True)
+        arguments = (chunk.y, chunk.noise.solver_taps, Attempts(rows, start.to(chunk.y), lower, upper))
+        found = self.parameter_map.solver.solve(self._model, *arguments, limits, True, chunk.noise.counts)
         found.parameters, found.cost = self.untie(found.parameters), found.cost.double()
         return found
 
@@ -170,6 +170,10 @@ def noise_variance(chunk: Chunk, cost: Tensor, n_free: Tensor | float = 0.0) -> 
     cost = torch.maximum(cost.double(), chunk.least_cost(rows))
     estimate = cost / (chunk.n - chunk.noise.silent - n_free).clamp(min=1)
     return torch.where(chunk.noise.variance.isnan(), estimate, chunk.noise.variance)
+
+
+def problems_of(model: SpectrumModel, chunk: Chunk) -> Problems:
+    return Problems(model, chunk.x, chunk.y, chunk.noise.solver_taps, counts=chunk.noise.counts)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.backends.problems import Problems
-from torchspec.fitting.series.parameters import Mapped, ParameterMap, noise_variance
+from torchspec.fitting.series.parameters import Mapped, ParameterMap, noise_variance, problems_of
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
 from torchspec.model.description import EXTRA
@@ -52,9 +51,7 @@ class Pool:
         self.bounds = torch.cat([lower, -open_ended], -1), torch.cat([upper, open_ended], -1)
 
         identity = torch.eye(2 * size + 1, dtype=torch.float64, device=start.device)
-        self.problem = Mapped(
-            Problems(parameter_map.model, chunk.x, chunk.y, chunk.noise.taps), identity[:size]
-        )
+        self.problem = Mapped(problems_of(parameter_map.model, chunk), identity[:size])
         # The deviations and the shift are `self.deviations` times the unknowns.
         self.deviations = identity[: size + 1].clone()
         self.deviations[:size] -= identity[size + 1 :] + moving[:, None] * identity[size]

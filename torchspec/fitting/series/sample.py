@@ -25,7 +25,7 @@ def _on_own_grids(plan: Plan, chunk: Chunk) -> Iterator[tuple[Tensor, Plan, Chun
 
 def _mean(plan: Plan, chunk: Chunk) -> tuple[Plan, Chunk]:
     raw, alone = scans.filled(chunk.raw, chunk.valid).mean(0, keepdim=True), copy.copy(plan)
-    alone.noise = "uniform" if plan.noise == "given" else plan.noise
+    alone.noise = {"given": "uniform", "poisson": "counts"}.get(plan.noise, plan.noise)
     shift = plan.layout.background.has_offset
     return alone, Chunk.prepare(plan.x, raw, chunk.index[:1], plan.dtype, shift=shift, rescale=plan.rescale)
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchspec.backends.problems import Bounds, Problems
-from torchspec.fitting.series.parameters import Mapped, noise_variance
+from torchspec.backends.problems import Bounds
+from torchspec.fitting.series.parameters import Mapped, noise_variance, problems_of
 from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.fitting.series.tracking import Tracked
 from torchspec.model.description import AMPLITUDE, EXTRA
@@ -53,7 +53,7 @@ class _Joint:
         start, lower, upper = (torch.cat([a * 1.0, b], -1) for a, b in zip(own, common, strict=True))
         for values in (start, lower, upper):
             values[:, : self.size].masked_fill_(self.unknown, 0.0)
-        problems = Problems(parameter_map.model, chunk.x, chunk.y, chunk.noise.taps)
+        problems = problems_of(parameter_map.model, chunk)
         return Mapped(problems, self.matrix), start, lower, upper
 
     def limits(self, natural: Bounds) -> Bounds:
