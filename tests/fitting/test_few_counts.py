@@ -30,10 +30,11 @@ def test_the_optimum_and_its_criterion_are_those_of_scipy(backend):
     assert float(result.noise_std) == pytest.approx(np.sqrt(np.nanmean(y)), rel=0.03)
 
 
-@pytest.mark.parametrize("top", [0.3, 1.0])
-def test_areas_are_unbiased_and_covered(top):
+# With ten counts in the line, the likelihood's own maximum lies half a count high: see docs/validation.md.
+@pytest.mark.parametrize(("top", "most_bias"), [(0.3, 0.07), (1.0, 0.05)])
+def test_areas_are_unbiased_and_covered(top, most_bias):
     bias, covered = bias_and_coverage(ts.fit(X, frames(top, 1000, seed=1), model=MODEL), top)
-    assert abs(bias) < 0.05 and 0.92 < covered < 0.98
+    assert abs(bias) < most_bias and 0.92 < covered < 0.98
 
 
 def test_auto_takes_it_for_few_raw_counts_alone_and_in_any_company():

@@ -49,6 +49,10 @@ class Family:
         """Lower and upper bounds (len(rows), P), with each row on its own kind of background."""
         lower, upper = (bound.to(dtype or chunk.y.dtype) for bound in self.peak_bounds(count, chunk, rows))
         lower = torch.cat([lower, self.backgrounds.lower.to(lower)[background_kind]], -1)
+        if chunk.counted is not None and self.backgrounds.background.has_offset:
+            # No count is negative. A background that sank below zero would leave room for a huge, broad line.
+            level, zero = lower[:, -self.n_coefficients], (-chunk.offset / chunk.scale)[rows].to(lower)
+            level.copy_(torch.where(chunk.counted[rows], level.maximum(zero), level))
         return lower, torch.cat([upper, self.backgrounds.upper.to(upper)[background_kind]], -1)
 
     def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
