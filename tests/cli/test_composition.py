@@ -47,3 +47,17 @@ def test_an_unnamed_region_is_told_the_surveys_elements(command, regions):
         other.copy("entry/region 2", file["entry"])
     assert command("fit", "sample.nxs", "-o", "out").status == 0
     assert set(ts.load("out").metadata["elements"]) == {"C", "O", "Au"}
+
+
+def test_the_level_comes_from_a_flag_or_a_name_also_in_a_shared_chunk(command, regions):
+    gold = regions["Au 4f"]
+    for name in ("Au4f_a", "b", "c_Au4f"):
+        write_nexus(f"{name}.nxs", gold.x, {"data": gold.y[2:3]})
+    run = command("fit", "*.nxs", "-o", "out")
+    assert [row["level_source"] for row in rows_of("out/spectra.csv")] == ["name", "data", "name"]
+    assert "level Au 4f assumed from its lines" in run.out and "1 partner" in run.out
+    page = Path("out/report.html").read_text("utf-8")
+    assert "Level Au 4f by its name · 2 peaks in 1 state" in page and "state %" in page
+    for flag, level in (("none", ""), ("Au 4f", "Au 4f")):
+        assert command("fit", "b.nxs", "-o", "one", "--level", flag, "--overwrite").status == 0
+        assert ts.load("one").level.tolist() == [level]

@@ -126,3 +126,9 @@ def test_names_stay_text_everywhere(command, monkeypatch):
 )
 def test_a_value_is_rounded_to_its_error(value, std, text):
     assert with_error(value, std) == text
+
+
+def test_results_of_the_released_format_are_shown(tmp_path):
+    for path in (Path(__file__).parents[1] / "io" / "stored").glob("*_v1.h5"):
+        ts.report.write(ts.load(path), tmp_path / "r.html", overwrite=True)
+        assert Page(tmp_path / "r.html").data[0]["fits"]

@@ -26,7 +26,7 @@ _MAPPED: tuple[str, ...] = (
     "low",
     "high",
 )
-_MAPPED += ("atomic_percent", "charge_shift")
+_MAPPED += ("atomic_percent", "charge_shift", "group_index")
 
 
 def spread(size: int, most: int) -> np.ndarray:

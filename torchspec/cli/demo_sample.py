@@ -37,10 +37,10 @@ def _line(x: np.ndarray, position: float, fwhm: float, metallic: bool = False) -
     return height * (0.15 / (1 + square) + 0.85 * 2.0**-square)
 
 
-def _peaks(x: np.ndarray, is_survey: bool) -> np.ndarray:
-    peaks = np.zeros((len(MINUTES), len(x)))
+def _peaks(x: np.ndarray, region: str) -> np.ndarray:
+    peaks, is_survey = np.zeros((len(MINUTES), len(x))), region == "Survey"
     for level in LEVELS.values():
-        if level.element in ATOMS and level.energy < 1000:
+        if level.name == region or (is_survey and level.element in ATOMS and level.energy < 1000):
             fwhm = np.hypot(_WIDTHS.get(level.name, level.fwhm), _SURVEY_WIDTH * is_survey)
             area = ATOMS[level.element][:, None] * sensitivity_factor(level, AL_K_ALPHA) / (1 + level.ratio)
             for energy, share in _STATES.get(level.name, ((level.energy, 1.0),)):
@@ -58,7 +58,7 @@ def write_profile(path: Path) -> None:
         entry.attrs.update(NX_class="NXentry", photon_energy=AL_K_ALPHA)
         for name, window in _WINDOWS.items():
             x = np.linspace(*window)
-            peaks = _peaks(x, name == "Survey")
+            peaks = _peaks(x, name)
             lost = np.cumsum(peaks[:, ::-1], 1)[:, ::-1] * (x[0] - x[1])
             counts = random.poisson(peaks + 600 + (0.008 if name == "Survey" else 0.02) * lost)
             data = entry.create_group(name)

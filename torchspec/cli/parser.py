@@ -31,12 +31,12 @@ _DATA: Flags = {
 }
 _MODEL: Flags = {
     "shape": _flag(
-        "pseudo_voigt (default), gaussian, lorentzian, voigt, ..., or a TOML table",
+        "auto (default), pseudo_voigt, gaussian, lorentzian, voigt, ..., or a TOML table",
         values.name_or_table,
         "NAME",
     ),
     "background": _flag(
-        "auto (default), shirley, linear, tougaard, polynomial, none, ..., or a TOML table",
+        "auto (default), shirley, linear, tougaard, polynomial, spline, none, ..., or a TOML table",
         values.name_or_table,
         "NAME",
     ),
@@ -52,9 +52,17 @@ _MODEL: Flags = {
     "backend": _choice("the fused kernels, or plain PyTorch", "auto", "fused", "tensor"),
     "dtype": _choice("the working precision", "float32", "float64"),
 }
+_LEVEL: Flags = {
+    "level": _flag(
+        'a core level such as "Au 4f"; none; or auto (default), from the name or the data',
+        values.name_or_none,
+        "NAME",
+    )
+}
 KEYWORDS: dict[str, Flags] = {
     "fit": {
         "peaks": _flag("auto (default), or their number", values.count_or_auto, "N"),
+        **_LEVEL,
         **_DATA,
         **_MODEL,
         "start": _flag(

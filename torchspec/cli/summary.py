@@ -8,6 +8,14 @@ import numpy as np
 
 from torchspec.batch.composition import Composition
 from torchspec.batch.digest import Digest, where_detected
+from torchspec.batch.states import (
+    advice_of,
+    error_of,
+    groups_of,
+    level_words,
+    runner_up_words,
+    state_fractions,
+)
 from torchspec.cli.terminal import say, say_table
 from torchspec.plot.numbers import counted, with_error
 
@@ -19,11 +27,15 @@ class Summary:
     def __init__(self) -> None:
         self._blocks: list[tuple[str, list[list[str]]]] = []
         self._statuses: Counter[Any] = Counter()
+        self._settings: dict[str, Any] = {}
+        self._has_totals = False
         self._samples: list[str] = []
         self._lines = self._unlisted = self._more_samples = 0
 
     def add(self, found: Digest) -> None:
         self._statuses.update({found.status(code): count for code, count in found.statuses.items()})
+        self._settings = found.whole.info["settings"]
+        self._has_totals |= found.size == 1 and "area_std_total" in found.sample.record.rows
         if self._lines > _MOST_LINES:
             self._unlisted += 1
             return
@@ -53,6 +65,8 @@ class Summary:
             say_table(rows)
         if self._unlisted:
             say(f"And {counted(self._unlisted, 'more region')}.")
+        if self._has_totals:
+            say("Errors include the doubt in shape and background. peaks.csv also has the noise's part.")
         for line in self._samples:
             say(line, indent="  ")
         if self._more_samples:
@@ -60,12 +74,19 @@ class Summary:
         for status, count in sorted(self._statuses.items()):
             if status:
                 spectra = counted(count, "spectrum", "spectra")
-                say(f"Status {int(status)}, {status.name.lower()} ({spectra}): {status.advice}", indent="  ")
+                say(
+                    f"Status {int(status)}, {status.name.lower()} ({spectra}): {advice_of(status, self._settings)}",
+                    indent="  ",
+                )
 
 
 def _heading(found: Digest) -> str:
     file, counts, rows = Path(found.file), sorted(found.peak_counts), found.sample.record.rows
     facts = [counted(found.size, "spectrum", "spectra")] if found.size > 1 else []
+    if found.whole.kind == "fit":
+        result = found.sample.result
+        levels = Counter(map(level_words, result.level, result.level_source))
+        facts += [f"level {words}" for words, _ in levels.most_common(3) if words]
     if counts:
         facts.append(f"{counts[0]} to " * (len(counts) > 1) + counted(counts[-1], "peak"))
     if found.size > 1:
@@ -78,7 +99,10 @@ def _heading(found: Digest) -> str:
             facts.append(f"probability {np.nanmax(rows['peak_probability'], initial=0):.3g}")
         if "atomic_percent" in rows:
             facts.append(f"{with_error(rows['atomic_percent'][0], rows['atomic_percent_std'][0])} atomic %")
-        facts.append(found.status(*found.statuses).name.lower())
+        status = found.status(*found.statuses)
+        facts += (result.flags[0] if hasattr(result, "flags") else ()) or [status.name.lower()]
+        if "close_call" in facts:
+            facts += filter(None, [runner_up_words({name: values[0] for name, values in rows.items()})])
     place = file.name if found.name in (file.stem, file.name) else f"{file.name}, {found.name}"
     return f"{place}: {', '.join(facts)}"
 
@@ -91,15 +115,23 @@ def _rows(found: Digest) -> list[list[str]]:
         return [["spectrum", "fwhm", "95% interval"], *listed] if found.size <= _MOST_PEAKS else []
     if found.size > 1 and not found.follows_lines:
         return []
-    names, listed = getattr(result, "peak_names", None), []
-    for peak in np.flatnonzero(np.isfinite(rows["area"]).any(0)).tolist():
+    groups, listed = groups_of(result).max(0), []
+    peaks = sorted(np.flatnonzero(groups >= 0).tolist(), key=lambda peak: groups[peak])
+    is_one_fit = found.size == 1 and found.whole.kind == "fit"
+    kinds = result.peak_kind[0] if is_one_fit else ["line"] * len(groups)
+    shares = state_fractions(result) if is_one_fit and peaks else ()
+    for place, peak in enumerate(peaks):
         if found.size == 1:
-            cells = [with_error(rows[name][0, peak], rows[f"{name}_std"][0, peak]) for name in _SHOWN]
+            cells = [with_error(rows[name][0, peak], error_of(rows, name)[0, peak]) for name in _SHOWN]
         else:
             cells = [_typical(rows[name][:, peak]) for name in _SHOWN]
-        listed.append([f"{peak} {names[peak] if names else ''}".strip(), *cells])
+        if shares:
+            begins_state = groups[peak] not in groups[peaks[:place]]
+            cells.append(with_error(*(100 * values[0, groups[peak]] for values in shares)) * begins_state)
+        name = result.peak_names[peak] or kinds[peak] * (kinds[peak] != "line")
+        listed.append([f"{peak} {name}".strip(), *cells])
     header = [name if found.size == 1 else f"{name}: median (5–95%)" for name in _SHOWN]
-    return [["peak", *header], *listed] if listed else []
+    return [["peak", *header, *["state %"] * bool(shares)], *listed] if listed else []
 
 
 def _typical(values: np.ndarray) -> str:

@@ -42,6 +42,10 @@ def name_or_table(text: str) -> Any:
         ) from None
 
 
+def name_or_none(text: str) -> str | None:
+    return None if text.casefold() == "none" else text
+
+
 def name_or_number(text: str) -> str | float:
     try:
         return float(text)

@@ -16,7 +16,7 @@ from torchspec.io.records import Record
 from torchspec.spectra import PER_SPECTRUM, Spectra
 
 _MOST_SEARCHED = 200  # spectra
-_FREE_FIT = ("window", "axis", "shape", "background", "noise", "doublet", "device")
+_FREE_FIT = ("level", "window", "axis", "shape", "background", "noise", "doublet", "device")
 # A line is new if a free fit needs it: the fit is this much better, and the line this many errors strong.
 _BETTER, _STRONG = 1.3, 4.0
 

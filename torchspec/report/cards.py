@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchspec.batch.digest import Digest, Picked
-from torchspec.batch.states import error_of, groups_of, state_fractions
+from torchspec.batch.states import (
+    advice_of,
+    count_unit,
+    error_of,
+    groups_of,
+    level_words,
+    runner_up_words,
+    state_fractions,
+)
 from torchspec.plot.numbers import counted, with_error
 from torchspec.plot.style import colour
 from torchspec.report.markup import Markup, badge, joined, table, tag
@@ -53,11 +61,13 @@ class Cards:
             for name, title in _PER_SPECTRUM.items()
             if name in rows
         ]
-        facts += [tag("p", status.advice, class_="advice")] * bool(status)
+        names = self._spectra["flags"][index].split() if "flags" in self._spectra else []
+        flags = [type(status)[name.upper()] for name in names] or [status]
+        facts += [tag("p", advice_of(flag, self._result.settings), class_="advice") for flag in flags if flag]
         layout = "pair wide" if rows.get("n_peaks", 0) > _MOST_PEAKS_BESIDE else "pair"
         return tag(
             "article",
-            tag("h4", self._title(index), " ", badge(status)),
+            tag("h4", self._title(index), *map(badge, flags)),
             tag("div", tag("div", class_="plot fit"), tag("div", *facts), class_=layout),
             _own_figure(self._picked.take([index]).result) if with_figure and self._kind != "fit" else None,
             data_row=self._picked.rows[index],
@@ -77,8 +87,13 @@ class Cards:
         own = np.arange(*np.searchsorted(columns["spectrum"], [index, index + 1]))
         if not len(own):
             return tag("p", "No peaks.")
+        span = slice(own[0], own[-1] + 1)
         own = own[np.argsort(groups[columns["peak"][own]], kind="stable")]
-        names = [name for name in self._errors if set(self._texts[name][own.min() : own.max() + 1]) != {"–"}]
+        names = [
+            name
+            for name in self._errors
+            if set(self._texts[name][span]) - ({"–"} if name in _ORDER else {"–", "0"})
+        ]
         states = groups[columns["peak"][own]].tolist()
         by_state = self._states is not None and len(set(states)) < len(states)
         rows = []
@@ -133,13 +148,17 @@ class Cards:
     def _chosen(self, index: int, rows: dict[str, Any]) -> str:
         background, noise = (self._spectra[name][index] for name in ("background_model", "noise_model"))
         text = f"background: {background} · noise: {noise}, σ {rows['noise_std']:.3g}".replace("_", " ")
-        return f"{counted(int(rows['n_peaks']), 'peak')} · {text}"
+        states = len(set(self._groups[index].tolist()) - {-1})
+        grouped = f" in {counted(states, 'state')}" * bool(states < rows["n_peaks"])
+        return f"{counted(int(rows['n_peaks']), 'peak')}{grouped} · {text}"
 
     def _fit_facts(self, index: int, rows: dict[str, Any]) -> list[Markup]:
         if np.isnan(rows["bic"]):
             return []
         quality = f"reduced χ² {rows['reduced_chi2']:.3g} · BIC {rows['bic']:.1f}"
-        facts = [tag("p", f"{self._chosen(index, rows)} · {quality}")]
+        level = level_words(self._spectra["level"][index], self._spectra["level_source"][index])
+        told = [level and f"Level {level}", self._chosen(index, rows), quality, runner_up_words(rows)]
+        facts = [tag("p", " · ".join(filter(None, told)))]
         scores = rows["criterion_by_count"]
         tried = np.flatnonzero(np.isfinite(scores))
         if len(tried) > 1:
@@ -150,12 +169,7 @@ class Cards:
                 for count in near
             ]
             name = self._result.settings.get("criterion", "bic").upper()
-            unit = (
-                "peaks"
-                if best == rows["n_peaks"] or self._groups[index].max(initial=-1) + 1 == rows["n_peaks"]
-                else "states"
-            )
-            facts.append(table([unit, *near], [[f"Δ{name}", *cells]], "numbers compact"))
+            facts.append(table([f"{count_unit(rows)}s", *near], [[f"Δ{name}", *cells]], "numbers compact"))
         return facts
 
     def _sampler_facts(self, index: int, rows: dict[str, Any]) -> list[Markup]:

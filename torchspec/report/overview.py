@@ -135,7 +135,8 @@ def _add_peaks(view: Overview, digest: Digest, rows: dict[str, np.ndarray]) -> N
     pattern, same = patterns[commonest], which.ravel() == commonest
     if (pattern >= 0).any():
         alike = _alike(rows["position"], np.median(sample["position"][same][:, pattern >= 0], 0))
-        alike &= True if digest.pixels else same
+        if "group_index" in rows:
+            alike &= (rows["group_index"][:, : len(pattern)] == pattern)[:, pattern >= 0].all(1)
     else:
         alike = np.zeros(len(view.rows), bool)
     view.remark += " Each spectrum was fitted alone"

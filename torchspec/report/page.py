@@ -12,6 +12,7 @@ import numpy as np
 from torchspec.batch.composition import Composition
 from torchspec.batch.digest import Digest, digest
 from torchspec.batch.job import Outcome, Remark, grouped
+from torchspec.batch.states import advice_of
 from torchspec.errors import InputError
 from torchspec.io import store
 from torchspec.io.atomic import check_not_input, replacing
@@ -75,7 +76,7 @@ class Report:
             return
         large = sum(section.size > self._budget / 50 for section in self._sections.values())
         with np.errstate(all="ignore"):
-            self._sections[key] = Section(found, number, self._budget // (large + 1))
+            self._sections[key] = Section(found, number, self._budget // (large + 1), self._live)
         self._ranks[key] = rank
         self._make_room(LIVE_SECTIONS if self._live else _MOST_SECTIONS[found.whole.kind])
 
@@ -130,12 +131,14 @@ class Report:
             order.sort(key=lambda key: self._sections[key].number)
         summary = f"{counted(self._statuses.total(), 'spectrum', 'spectra')} in {counted(regions, 'region')}"
         summary = summary if regions or not self._samples else "No region was fitted"
-        doubt = ", with the doubt in shape and background" * self._has_totals
+        doubt = (
+            " Those of position, width and area include the doubt in shape and background." * self._has_totals
+        )
         body = [
             tag("h1", "TorchSpec report"),
             tag(
                 "p",
-                f"{summary}. Errors are one standard deviation{doubt}. Widths are full widths. ",
+                f"{summary}. Widths are full widths, and errors are one standard deviation.{doubt} ",
                 tag("span", "Drag in a plot to zoom, and double-click to go back.", class_="screen"),
                 class_="lead",
             ),
@@ -175,7 +178,7 @@ class Report:
                 ),
                 int(s),
                 f"{count:,}",
-                s.advice,
+                advice_of(s, self._settings),
             )
             for s, count in sorted(self._statuses.items())
         ]

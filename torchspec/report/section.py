@@ -7,7 +7,7 @@ from torchspec.plot.numbers import counted
 from torchspec.report import fits
 from torchspec.report.cards import Cards
 from torchspec.report.markup import Markup, joined, tag
-from torchspec.report.overview import overview_of
+from torchspec.report.overview import Overview, overview_of
 from torchspec.report.packing import as_json, data_element
 
 _ALL_SHOWN = 12  # up to this many spectra of a region each get a card
@@ -31,8 +31,8 @@ def _typical(found: Digest) -> int:
 
 
 class Section:
-    def __init__(self, found: Digest, number: int, room: int) -> None:
-        """`room` is the most bytes that it is to take, as far as it can."""
+    def __init__(self, found: Digest, number: int, room: int, live: bool = False) -> None:
+        """`room` is the most bytes that it is to take, as far as it can. A `live` one opens at its end."""
         self.number, self.statuses = number, sorted(found.statuses)
         self._about = fits.axes_of(found.whole) | {
             "name": found.name,
@@ -47,7 +47,7 @@ class Section:
         shape = " × ".join(map(str, found.whole.batch_shape)) if found.pixels else f"{found.size:,}"
         about = [found.file, f"{shape} {'spectrum' if found.size == 1 else 'spectra'}"]
         head = [tag("h2", found.name or "Spectra"), tag("p", " · ".join(filter(None, about)), class_="small")]
-        viewer = [self._explorer(found, self._view.remark)] if self._view else []
+        viewer = [self._explorer(found, self._view, live)] if self._view else []
         self._markup = joined([*head, *viewer, *self._cards(found, room)]).encode(errors="replace")
         self._fewest = max(len(self._fits), _FEWEST_FITS if self._view else 0)
         order = _evenly_first(len(found.sample.rows))
@@ -71,11 +71,16 @@ class Section:
             cards.append(made.card(index, True) if with_figure else card)
         return cards
 
-    def _explorer(self, found: Digest, remark: str) -> Markup:
-        (typical,) = self._keep(found, found.sample.take([_typical(found)]))
+    def _explorer(self, found: Digest, view: Overview, live: bool) -> Markup:
+        (first,) = self._keep(
+            found, found.sample.take([len(found.sample.rows) - 1 if live else _typical(found)])
+        )
+        remark = view.remark + " The plots show an even selection of the spectra." * (
+            len(view.rows) < found.size
+        )
         controls = tag(
             "div",
-            tag("h3", "A typical fit"),
+            tag("h3", "The latest fit" if live else "A typical fit"),
             tag("input", type="range", min=0, aria_label="Spectrum"),
             tag("span", class_="small"),
             class_="controls",
@@ -84,7 +89,7 @@ class Section:
             [
                 tag("p", remark, class_="small"),
                 tag("div", class_="grid overview"),
-                tag("div", controls, typical, class_="viewer"),
+                tag("div", controls, first, class_="viewer"),
                 tag("div", class_="grid heat"),
             ]
         )
