@@ -63,6 +63,9 @@ def assert_table_holds(rows):
 
 def test_files_arrive_change_break_and_are_renamed(calls):
     live = Live(log_dir=Path("logs"))
+    Path("in/scan0.csv").write_text(scan(0).read_text()[:3035])
+    live.wait(3)
+    assert not calls
     scan(0)
     live.wait()
     whole = scan(1).read_text()
@@ -201,6 +204,23 @@ def test_each_file_of_a_live_series_is_charge_corrected():
     live.finish()
     for _, curves in ts.load("out").curves().groupby("spectrum"):
         assert curves.x[curves.fit.idxmax()] == pytest.approx(284.8, abs=0.1)
+
+
+def test_a_table_that_a_spreadsheet_holds_catches_up(monkeypatch):
+    def refuse(path, mode="r", *more, own=Path.open, **named):
+        if path.name == "peaks.csv" and mode not in ("r", "rb"):
+            raise PermissionError
+        return own(path, mode, *more, **named)
+
+    live = Live()
+    for number in range(3):
+        with monkeypatch.context() as held:
+            if number == 1:
+                held.setattr(Path, "open", refuse)
+            scan(number)
+            live.wait()
+        assert len(rows_of("out/spectra.csv")) == number + 1
+    assert_table_holds([0, 1, 2])
 
 
 def test_spectra_that_arrive_under_an_outputs_name_are_kept():

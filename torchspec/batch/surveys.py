@@ -1,12 +1,12 @@
 """The elements of a run's survey scans."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 from torchspec.batch.inputs import Source
 from torchspec.batch.job import Outcome, Remark
+from torchspec.batch.work import caught_warnings
 from torchspec.chemistry.names import level_from_name
 from torchspec.errors import InputError
 
@@ -57,8 +57,7 @@ class Surveys:
             note(f"Only the first {_MOST_IDENTIFIED} surveys are identified. ts.identify takes any number.")
         try:
             spectra = source.read(0, min(len(source), _MOST_IDENTIFIED))
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
+            with caught_warnings() as caught:
                 found = identify(spectra)
         except InputError as error:
             note(f"Its elements cannot be identified. {error}".replace("photon_energy", "--photon-energy"))

@@ -1,11 +1,13 @@
 """Computing one chunk and writing its part. Every worker runs this, and nothing else."""
 
+import contextlib
 import functools
 import itertools
 import math
 import re
+import threading
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,6 +44,17 @@ def keywords_of(job: Job, device: str | None) -> dict[str, Any]:
 
         keywords["start"] = load_network(keywords["start"])
     return keywords
+
+
+@contextlib.contextmanager
+def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Only on the main thread, since Python would also catch those of every other."""
+    if threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield caught
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -117,8 +130,7 @@ class Method:
     def part(self, batches: list[Spectra], start: int = 0, components: Any = None) -> Part:
         """The results of `batches` with one `sharing_key`, or in its facts the error that they met."""
         part, keywords = Part([]), self.keywords
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with caught_warnings() as caught:
             try:
                 if components is not None:
                     from torchspec.batch.series import with_components

@@ -74,8 +74,9 @@ class Summary:
         for status, count in sorted(self._statuses.items()):
             if status:
                 spectra = counted(count, "spectrum", "spectra")
+                advice = advice_of(status, self._settings)
                 say(
-                    f"Status {int(status)}, {status.name.lower()} ({spectra}): {advice_of(status, self._settings)}",
+                    f"Status {int(status)}, {status.name.lower()} ({spectra}): {advice}",
                     indent="  ",
                 )
 

@@ -1,5 +1,6 @@
 """The tables, the report and TensorBoard of a live run, kept in step with its journal."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -108,6 +109,7 @@ class Display:
 
     def write(self, outcome: Outcome) -> None:
         """Brings the files up to date."""
+        self._in_step &= not any(table.was_released() for table in self._tables.values())
         while not self._in_step:
             self._clear()
             for table in self._tables.values():
@@ -121,5 +123,9 @@ class Display:
         for place, track in enumerate(self._changed):
             self._report.add(self._digest(track), track, draw=len(self._changed) - place <= LIVE_SECTIONS)
         self._changed.clear()
-        with replacing(self._folder.path / REPORT, scratch_folder=self._folder.parts) as scratch:
+        # On Windows the file cannot be replaced while a browser reads it. The next update does it.
+        with (
+            contextlib.suppress(PermissionError),
+            replacing(self._folder.path / REPORT, scratch_folder=self._folder.parts) as scratch,
+        ):
             scratch.write_text(self._report.html(outcome), encoding="utf-8", errors="replace")

@@ -11,8 +11,18 @@ from torchspec.batch.inputs import is_clutter, natural_order
 from torchspec.batch.job import Job
 
 Stamp = tuple[int, int]  # a file's size, and the time of its last change
+_TAIL = 100_000  # bytes
 # What programs call a file while they write it, to rename it when it is whole.
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".filepart", ".lock", ".swp", "~")
+
+
+def ends_in_mid_line(path: str) -> bool:
+    """Whether the last line of a text lacks its line break, and is shorter than all those just before it."""
+    with open(path, "rb") as file:
+        file.seek(max(os.path.getsize(path) - _TAIL, 0))
+        tail = file.read()
+    lines = tail.splitlines()[1:][-20:]
+    return len(lines) > 1 and tail[-1:] not in b"\r\n" and len(lines[-1]) < min(map(len, lines[:-1]))
 
 
 class Files:

@@ -1,9 +1,10 @@
 """A CSV file whose rows can be added to, and exchanged, without writing it anew."""
 
 import bisect
+import contextlib
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +29,34 @@ class LiveTable:
         self.path, self._columns, self._keep_empty = path, dict.fromkeys(columns), keep_empty
         self._places: list[int] = []
         self._sizes: list[int] = []
-        self._length = 0
+        self._length, self._is_held = 0, False
 
     def clear(self) -> None:
-        self.path.unlink(missing_ok=True)
-        self._places, self._sizes, self._length = [], [], 0
+        self._places, self._sizes, self._length, self._is_held = [], [], 0, False
+        with self._unless_held():
+            self.path.unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def _unless_held(self) -> Iterator[None]:
+        """On Windows, a spreadsheet keeps others from writing a file that it shows. The run must go on."""
+        try:
+            yield
+        except PermissionError:
+            self._is_held = True
+
+    def was_released(self) -> bool:
+        """Whether the file has missed rows, and can now be written anew."""
+        if self._is_held:
+            with contextlib.suppress(PermissionError), self.path.open("ab"):
+                return True
+        return False
 
     def put(self, place: int, tables: Sequence[Mapping[str, np.ndarray]]) -> None:
+        if not self._is_held:
+            with self._unless_held():
+                self._put(place, tables)
+
+    def _put(self, place: int, tables: Sequence[Mapping[str, np.ndarray]]) -> None:
         known = len(self._columns)
         self._columns.update(dict.fromkeys(name for table in tables for name in table))
         if self._length and (len(self._columns) > known or self._size_on_disk() != self._length):

@@ -23,7 +23,7 @@ from torchspec.live import appending
 from torchspec.live.adopting import adopted
 from torchspec.live.appending import Done
 from torchspec.live.arrivals import Arrival, Rows
-from torchspec.live.files import Files, Stamp
+from torchspec.live.files import Files, Stamp, ends_in_mid_line
 from torchspec.live.finishing import finish
 from torchspec.live.session import Listener, Session
 
@@ -152,15 +152,9 @@ class Watcher:
     def _looks_cut(self, source: Source) -> bool:
         """Half a text file reads as a shorter scan: the start of the last one's grid, or with half a line."""
         x, usual = source.spectra.x.numpy(), self._grids.get(_kind(source))
-        if usual is not None and len(x) >= len(usual):
-            return False
-        if usual is not None and np.array_equal(x[:-1], usual[: len(x) - 1]):
+        if usual is not None and len(x) < len(usual) and np.array_equal(x[:-1], usual[: len(x) - 1]):
             return True
-        if usual is None or source.metadata["format"] != "text":
-            return False
-        with open(source.file, "rb") as file:
-            file.seek(-2, os.SEEK_END)
-            return not set(file.read()) & set(b"\r\n")
+        return source.metadata["format"] == "text" and ends_in_mid_line(source.file)
 
     def _moved_to(self, arrival: Arrival) -> list[Arrival]:
         """A file that was only renamed must not count twice: an empty arrival removes its earlier self."""

@@ -14,7 +14,7 @@ from torchspec.report.abscissa import abscissa
 from torchspec.report.markup import Markup, joined, table, tag
 from torchspec.report.packing import as_json, coarse, data_element, exact
 
-_ALL_SHOWN, _MOST_CARDS, _MOST_POINTS, _MOST_VALUES = 12, 100, 2000, 120_000
+_ALL_SHOWN, _MOST_CARDS, _MOST_POINTS, _MOST_VALUES = 12, 100, 2000, 100_000
 _LABEL_WIDTH, _Z95 = 0.016, 1.96
 Rows = list[dict[str, Any]]
 
@@ -24,9 +24,9 @@ def samples_section(composition: Composition) -> Markup:
     names, file = list(samples), Path(composition.file).name
     elements = dict.fromkeys(_element(row) for row in composition.rows)
     colours = {element: colour(number) for number, element in enumerate(elements)}
-    profile = _profile(samples, colours)
     longest = max((len(survey["x"]) for survey in composition.surveys.values()), default=1)
     kept = spread(len(names), min(_MOST_CARDS, max(_MOST_VALUES // longest, 1))).tolist()
+    profile = _profile(samples, colours, always=len(names) > min(len(kept), _ALL_SHOWN))
     cards = [
         _card(names[n], samples[names[n]], colours, names[n] in composition.surveys, len(names) > 1)
         for n in kept
@@ -50,7 +50,7 @@ def _element(row: dict[str, Any]) -> str:
     return row["element"] or row["region"]
 
 
-def _profile(samples: dict[str, Rows], colours: dict[str, str]) -> dict[str, Any] | None:
+def _profile(samples: dict[str, Rows], colours: dict[str, str], always: bool) -> dict[str, Any] | None:
     """Each element against depth or angle, or against the number of one of many samples."""
     everything = list(samples.values())
     numbers = [n for n in spread(len(samples), _MOST_POINTS).tolist() if everything[n]]
@@ -58,7 +58,7 @@ def _profile(samples: dict[str, Rows], colours: dict[str, str]) -> dict[str, Any
     steps = [name for name in (chosen[0][0] if chosen else ()) if name not in (*COLUMNS, "spectrum", "notes")]
     coords = {name: np.array([rows[0].get(name, np.nan) for rows in chosen], float) for name in steps}
     name = abscissa(coords) if len(chosen) > 1 else None
-    if not name and len(samples) <= _ALL_SHOWN:
+    if not name and not always:
         return None
     lines = []
     for element, shade in colours.items():
