@@ -46,8 +46,8 @@ def _peaks(x: np.ndarray, region: str) -> np.ndarray:
             for energy, share in _STATES.get(level.name, ((level.energy, 1.0),)):
                 lines = (_line(x, energy + split, fwhm, level.element == "Au") for split in (0, level.split))
                 peaks += share * area * (next(lines) + level.ratio * next(lines))
-    for element, energy, fwhm, area in _AUGER:
-        peaks += area * ATOMS[element][:, None] * _line(x, energy, fwhm)
+    for element, energy, fwhm, size in _AUGER:
+        peaks += size * ATOMS[element][:, None] * _line(x, energy, fwhm)
     return _COUNTS * peaks
 
 
