@@ -21,7 +21,31 @@ from torchspec.fitting.settings import (
     Window,
 )
 from torchspec.results.fit_result import FitResult
-from torchspec.spectra import Spectra, check
+from torchspec.spectra import Checked, Spectra, check
+
+# A loop over spectra then prepares once, as a `Fitter` does.
+_recent: dict[tuple[Any, ...], Fitter] = {}
+_MOST_RECENT = 16
+
+
+def _fitter_for(data: Checked, settings: Settings) -> Fitter:
+    keywords = vars(settings)
+    if not all(
+        isinstance(value, str | int | float | None) or value is Settings.shared for value in keywords.values()
+    ):
+        return Fitter(data, **keywords)
+    key = (
+        data.x.numpy().tobytes(),
+        data.name,
+        data.y.device,
+        torch.is_inference_mode_enabled(),
+        repr(settings),
+    )
+    if (fitter := _recent.get(key)) is None:
+        if len(_recent) >= _MOST_RECENT:
+            _recent.clear()
+        fitter = _recent[key] = Fitter(data, **keywords)
+    return fitter
 
 
 def fit(
@@ -103,4 +127,4 @@ def fit(
     keywords: dict[str, Any] = {name: value for name, value in locals().items() if name not in ("x", "y")}
     settings = Settings.of(keywords)
     data = check(as_one_series(x, y) if series else x, y, axis=settings.axis, window=settings.window)
-    return Fitter(data, **vars(settings))(data)
+    return _fitter_for(data, settings)(data)

@@ -57,10 +57,10 @@ class Fitter:
             The same `FitResult` as `fit`.
         """
         data = self._check(y)
-        self._plan = self._plan.suiting(data)
+        self._plan = plan = self._plan.suiting(data)
         # A caller's mixed precision would round the normal equations to three digits.
-        with without_autocast(self._plan.device):
-            return self._fit(self._plan.with_spectra(data))
+        with without_autocast(plan.device):
+            return self._fit(plan.with_spectra(data))
 
     @staticmethod
     def _fit(plan: Plan) -> FitResult:

@@ -53,7 +53,7 @@ class Plan:
 
         With `plain`, the search is for free peaks even where the settings ask for states.
         """
-        self.data, self.settings = data, settings
+        self.data, self.settings = replace(data, y=data.y.new_empty(0, len(data.x)), coords={}), settings
         check_choice("search", settings.search, SEARCHES)
         check_choice("criterion", settings.criterion, ("bic", "aic"))
         check_choice("optimizer", settings.optimizer, OPTIMIZERS)

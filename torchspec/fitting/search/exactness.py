@@ -83,7 +83,7 @@ def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows
     family.lines(count, start)[..., family.column["metal"]] = 0
     strict.applies_rules = False
     strict.offer(count, strict.rows, start, entry.background_kind[rows], thresholds.RANKING)
-    Search(strict, count + thresholds.MOST_FURTHER_LINES, ["grow"]).climb()
+    Search(strict, count + thresholds.MOST_FURTHER_LINES, ["grow"], thresholds.STATE_RANKING).climb()
     return strict
 
 
@@ -113,12 +113,24 @@ def favour_exact(candidates: Candidates, family: StateFamily, rows: Tensor, most
             entry.background_kind[own] = strict.entries[more].background_kind[index[wins]]
 
 
+def _simplify_background(candidates: Candidates, count: int, rows: Tensor) -> None:
+    """The search kept a slope and a step for every count. The chosen fit drops what it does not need."""
+    entry, backgrounds = candidates.entry(count), candidates.family.backgrounds
+    rows = rows[entry.background_kind[rows] <= backgrounds.first]
+    if isinstance(candidates.family, StateFamily) and backgrounds.needs_peaks and len(rows):
+        simpler = rows.new_tensor(range(backgrounds.first if count else backgrounds.first_alone))
+        score, each = entry.score[rows], rows.repeat_interleave(len(simpler))
+        candidates.offer(count, each, entry.parameters[each], simpler.repeat(len(rows)), thresholds.RANKING)
+        entry.score[rows] = score
+
+
 def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> None:
     """The last estimate, about the chosen fits. The allowance is waived where they prove to be exact.
 
     It has chosen their lines, and need not also blunt their numbers.
     """
     entry = candidates.entry(count)
+    _simplify_background(candidates, count, rows)
     free, _, exact, width_error = _fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
     determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)

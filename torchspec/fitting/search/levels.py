@@ -45,6 +45,19 @@ def _energy_offset(data: Checked) -> float | None:
     return -data.frame.origin if data.frame.origin < 0 else None
 
 
+def _is_region(data: Checked) -> bool:
+    return 2 * abs(data.frame.scale) <= thresholds.WIDEST_REGION
+
+
+def _all_partnered(x: Tensor, signal: Tensor, split: Tensor, height_ratio: Tensor) -> Tensor:
+    """Whether the `signal` (B, N) can be doublets alone: taking away each line's partner leaves no hole."""
+    mains = signal
+    for times in range(1, 4):
+        earlier = x - times * split
+        mains = mains + (-height_ratio) ** times * signal[:, torch.searchsorted(x, earlier)] * (earlier >= -1)
+    return mains.amin(-1) > -thresholds.UNPARTNERED * signal.amax(-1)
+
+
 def _charging(level: Level, energy: Tensor) -> Tensor:
     """How far `energy` lies outside the level's usual range."""
     return (energy - energy.clamp(level.lowest, level.highest)).abs()
@@ -67,9 +80,9 @@ class Levels:
                     f"level={given!r} is for photoelectron spectra, and this axis is a {data.axis}."
                 )
             self.first, self.source = level_of(given), "given"
-        elif not data.optical and data.metadata.get("x_unit", "eV") == "eV":
-            named = level_from_name(data.name) or (
-                None if data.name else level_from_name(PurePath(str(data.metadata.get("file", ""))).name)
+        elif not data.optical and data.metadata.get("x_unit", "eV") == "eV" and _is_region(data):
+            named = level_from_name(data.name) or level_from_name(
+                PurePath(str(data.metadata.get("file", ""))).name
             )
             if named is not None and self._reaches(named, 2 * thresholds.MOST_CHARGING):
                 self.first, self.source = named, "name"
@@ -114,9 +127,12 @@ class Levels:
         possible &= width[:, None] <= thresholds.MOST_WIDTH * usual_width
         energy, common = energy[:, 0], x.new_tensor([LEVELS[name].energy for name in _ON_EVERY_SAMPLE])
         claimed = ((energy[:, None] - common).abs() < thresholds.COMMON_REACH).any(-1, keepdim=True)
-        evidence = torch.where(
-            claimed | (self.first is not None), thresholds.NAME_EVIDENCE, -thresholds.ENERGY_EVIDENCE
-        )
+        claimed |= self.first is not None
+        for index in (possible & claimed).any(0).nonzero()[:, 0].tolist():
+            possible[:, index] &= ~claimed[:, 0] | _all_partnered(
+                x, signal, split[index], height_ratio[index]
+            )
+        evidence = torch.where(claimed, thresholds.NAME_EVIDENCE, -thresholds.ENERGY_EVIDENCE)
         absent = [bool(self.elements) and level.element not in self.elements for level in self.doublets]
         handicap = (
             (charging / thresholds.CHARGING).square()

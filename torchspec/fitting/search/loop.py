@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.moves import MOVES, open_family
+from torchspec.fitting.search.moves import MOVES, NOT_FOR_FREE_PEAKS, NOT_FOR_STATES, open_family
 from torchspec.optim.problem import Limits
 
 
@@ -31,7 +32,7 @@ def move_bit(name: str) -> int:
 
 
 class Search:
-    """Makes the named `moves` on the candidates. By default it makes all."""
+    """Makes the named `moves` on the candidates. By default it makes all that suit their family."""
 
     def __init__(
         self,
@@ -41,7 +42,9 @@ class Search:
         limits: Limits = thresholds.RANKING,
     ) -> None:
         self.candidates, self.limits, family = candidates, limits, candidates.family
-        self.moves = list(MOVES if moves is None else moves)
+        left_out = NOT_FOR_STATES if isinstance(family, StateFamily) else NOT_FOR_FREE_PEAKS
+        self.moves = [name for name in MOVES if name not in left_out] if moves is None else list(moves)
+        self._best: tuple[Tensor, list[int]] | None = None  # each spectrum's count, and the distinct ones
         self.most = torch.zeros_like(candidates.rows)  # each spectrum's largest count
         if isinstance(family, OpenFamily):
             # Never more parameters than half the points.
@@ -49,7 +52,7 @@ class Search:
             given = candidates.count
             self.most = room.clamp(1, max(max_peaks, 1)).long() if given is None else given + (room > given)
 
-    def _due(self, count: int, name: str, wanted: Tensor) -> Tensor:
+    def _due(self, count: int, name: str, wanted: Tensor | bool) -> Tensor:
         """The `wanted` rows from which a move has yet to be made. They are marked as having made it."""
         entry, bit = self.candidates.entries[count], move_bit(name)
         rows = (wanted & entry.score.isfinite() & (entry.tried & bit == 0)).nonzero()[:, 0]
@@ -60,12 +63,21 @@ class Search:
     def make(self, name: str, count: int) -> int:
         """Makes one move from the fits with `count` lines. Returns for how many spectra it was due."""
         candidates, move = self.candidates, MOVES[name]
-        wanted = move.wanted(candidates, count, candidates.best())
-        if wanted is None:
+        if self._best is None:
+            best = candidates.best()
+            self._best = best, best.unique().tolist()
+        # A given count is reached by growing through all below it.
+        offsets, (best, distinct) = None if move.grows and candidates.count else move.offsets, self._best
+        if offsets is not None and all(count - one not in offsets for one in distinct):
             return 0
+        wanted = move.wanted(candidates, count, best)
+        if wanted is False:
+            return 0
+        if offsets is not None:
+            wanted = wanted & (best > count - offsets.stop) & (best <= count - offsets.start)
         rows = self._due(count, name, wanted & (count < self.most) if move.grows else wanted)
         if len(rows):
-            entry = candidates.entries[count]
+            entry, self._best = candidates.entries[count], None
             before = entry.background_kind[rows]
             for proposal in move.propose(candidates, count, rows):
                 candidates.offer(*proposal, self.limits)
@@ -82,12 +94,12 @@ class Search:
     def climb(self) -> int:
         """Adds lines for as long as that helps. Returns how many moves were made."""
         names, entries = [name for name in self.moves if MOVES[name].grows], self.candidates.entries
-        counts = range(int(self.most.max()) if names else 0)
+        self._best, counts = None, range(int(self.most.max()) if names else 0)
         return sum(self.make(name, count) for count in counts if count in entries for name in names)
 
     def revise(self) -> int:
         """Makes the moves that add no line."""
-        names = [name for name in self.moves if not MOVES[name].grows]
+        self._best, names = None, [name for name in self.moves if not MOVES[name].grows]
         return sum(
             self.make(name, count) for count in sorted(self.candidates.entries)[::-1] for name in names
         )

@@ -24,11 +24,15 @@ class Proposal(NamedTuple):
 
 
 class Move(NamedTuple):
-    """Both functions are about the fits with one number of lines."""
+    """What to try from the fits with one number of lines."""
 
-    # From the candidates, that number and each spectrum's best: a mask (B,), or None if it cannot apply.
-    wanted: Callable[[Candidates, int, Tensor], Tensor | None]
-    propose: Callable[[Candidates, int, Tensor], Iterator[Proposal]]  # for these rows
+    propose: Callable[
+        [Candidates, int, Tensor], Iterator[Proposal]
+    ]  # from the candidates, that number and rows
+    # It is made from the fits with so many lines more than a spectrum's best, or from all.
+    offsets: range | None
+    # It may narrow that to a mask (B,), from the candidates, the number and each spectrum's best.
+    wanted: Callable[[Candidates, int, Tensor], Tensor | bool] = lambda *_: True
     grows: bool = False  # it adds a line
     exhaustive: bool = (
         False  # it need not be made again from a fit that it has improved without change of kind
@@ -51,13 +55,17 @@ def with_lines(
     return Proposal(lines.shape[2], rows, start, kinds.repeat_interleave(each))
 
 
+def _most_starts(candidates: Candidates) -> int:
+    return thresholds.MOST_STARTS if _states(candidates) is None else thresholds.MOST_STATE_STARTS
+
+
 def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
     if candidates.count is not None:
         return best >= count
     # A near miss, or a fit that only a rule rejects, may lead on to a better one.
     lag = thresholds.NEAR_MISS * candidates.penalty * open_family(candidates).line_price
     promising = candidates.entries[count].score < candidates.best_score() + lag
-    return (best == count) | (best == count + 1) | ((best == count - 1) & promising)
+    return (best >= count) | promising
 
 
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
@@ -70,28 +78,41 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     bumps = proposals.find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS)
     grown = proposals.add(lines, family.new_lines(bumps))
     if count:
-        halves = proposals.split(lines, chunk.x, whiten(residual, noise.taps))
+        halves = proposals.split(lines, chunk.x, whiten(residual, noise.taps), _most_starts(candidates))
         grown = torch.cat([grown, family.after_split(halves)], 1)
     first = None if count else torch.full_like(rows, family.backgrounds.first)
     yield with_lines(candidates, count, rows, grown, first)
 
 
-def _may_change_background(candidates: Candidates, count: int, best: Tensor) -> Tensor | None:
-    return (best - count).abs() <= 1 if len(candidates.family.backgrounds.names) > 1 else None
+def _has_backgrounds(candidates: Candidates, count: int, best: Tensor) -> bool:
+    return len(candidates.family.backgrounds.names) > 1
 
 
-def _change_background(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
-    backgrounds, entry = candidates.family.backgrounds, candidates.entries[count]
-    neighbours = backgrounds.neighbours().to(rows.device)
+def _to_backgrounds(candidates: Candidates, count: int, rows: Tensor, choices: Tensor) -> Iterator[Proposal]:
+    """`choices` (V, V) says which kinds are tried from each."""
+    entry, choices = candidates.entries[count], choices.to(rows.device)
     if count == 0:
-        neighbours[:, backgrounds.needs_peaks] = False
-    index, background_kind = neighbours[entry.background_kind[rows]].nonzero().unbind(-1)
+        choices[:, candidates.family.backgrounds.needs_peaks] = False
+    index, background_kind = choices[entry.background_kind[rows]].nonzero().unbind(-1)
     yield Proposal(count, rows[index], entry.parameters[rows[index]], background_kind)
 
 
-def _may_prune(candidates: Candidates, count: int, best: Tensor) -> Tensor | None:
+def _change_background(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
+    return _to_backgrounds(candidates, count, rows, candidates.family.backgrounds.neighbours())
+
+
+def _bend(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
+    """To kinds no simpler than the first. A simpler one changes no line, and can wait until the end."""
+    backgrounds = candidates.family.backgrounds
+    choices = backgrounds.neighbours()
+    if backgrounds.needs_peaks:
+        choices[:, : backgrounds.first] = False
+    return _to_backgrounds(candidates, count, rows, choices)
+
+
+def _may_prune(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
     if count < 2 or not candidates.applies_rules:
-        return None
+        return False
     entry = candidates.entries[count]
     return (entry.rejected > 0) & (entry.score < candidates.best_score())
 
@@ -107,26 +128,24 @@ def _prune(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposa
         yield with_lines(candidates, count, rows[some], lines[some][kept[some]].unflatten(0, (-1, 1, left)))
 
 
-def _may_shrink(candidates: Candidates, count: int, best: Tensor) -> Tensor | None:
-    return (best == count) | (best == count - 1) if count >= 2 else None
-
-
 def _shrink(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """Without a weak line, or with a close pair merged."""
-    lines = open_family(candidates).lines(count, candidates.entries[count].parameters[rows])
-    yield with_lines(candidates, count, rows, torch.cat([proposals.drop(lines), proposals.merge(lines)], 1))
+    lines, most = (
+        open_family(candidates).lines(count, candidates.entries[count].parameters[rows]),
+        _most_starts(candidates),
+    )
+    yield with_lines(
+        candidates, count, rows, torch.cat([proposals.drop(lines, most), proposals.merge(lines, most)], 1)
+    )
 
 
 def _states(candidates: Candidates) -> StateFamily | None:
     return candidates.family if isinstance(candidates.family, StateFamily) else None
 
 
-def _may_change_kind(candidates: Candidates, count: int, best: Tensor) -> Tensor | None:
+def _has_kinds(candidates: Candidates, count: int, best: Tensor) -> bool:
     family = _states(candidates)
-    if family is None or count == 0 or not (family.may_be_metal or family.split):
-        return None
-    # One line of the right kind may do the work of three.
-    return (best - 2 <= count) & (count <= best)
+    return family is not None and count > 0 and bool(family.may_be_metal or family.split)
 
 
 def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
@@ -155,9 +174,13 @@ def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[P
 
 # Those that grow are made from the fewest lines upward, and then the others from the most lines downward.
 MOVES: dict[str, Move] = {
-    "grow": Move(_may_grow, _grow, grows=True),
-    "background": Move(_may_change_background, _change_background, exhaustive=True),
-    "kind": Move(_may_change_kind, _change_kind),
-    "prune": Move(_may_prune, _prune),
-    "shrink": Move(_may_shrink, _shrink),
+    "grow": Move(_grow, range(-1, 2), _may_grow, grows=True),
+    "background": Move(_change_background, range(-1, 2), _has_backgrounds, exhaustive=True),
+    "bend": Move(_bend, range(-1, 1), _has_backgrounds, exhaustive=True),
+    # One line of the right kind may do the work of three.
+    "kind": Move(_change_kind, range(-2, 1), _has_kinds),
+    "prune": Move(_prune, None, _may_prune),
+    "shrink": Move(_shrink, range(2), lambda _, count, __: count >= 2),
 }
+# The moves that each search leaves out. It makes all others.
+NOT_FOR_FREE_PEAKS, NOT_FOR_STATES = ("bend", "kind"), ("background",)

@@ -12,11 +12,19 @@ from torch.nn.functional import pad
 from torchspec.fitting.search import thresholds
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
+_POINTS_IN_CACHE = 16_000
 
-def _box_sums(sums: Tensor, reach: int, margin: int) -> Tensor:
-    """Sums over `reach` points on each side of every point, from running sums padded by `margin`."""
-    n = sums.shape[-1] - 2 * margin - 1
-    return sums[..., margin + reach + 1 :][..., :n] - sums[..., margin - reach :][..., :n]
+
+def _box_sums(values: Tensor, reaches: list[int]) -> tuple[Tensor, Tensor]:
+    """Sums (B, R, N) over each reach on either side of every point, and over the points around those."""
+    n, margin = values.shape[-1], 3 * reaches[-1] + 1
+    shifted = pad(values, (margin + 1, margin)).cumsum(-1).unfold(-1, n, 1)
+    both = [*reaches, *(3 * reach + 1 for reach in reaches)]
+    index = torch.tensor(
+        [[margin + reach + 1 for reach in both], [margin - reach for reach in both]], device=values.device
+    )
+    inner, whole = (shifted.index_select(1, index[0]) - shifted.index_select(1, index[1])).chunk(2, 1)
+    return inner, whole - inner
 
 
 def find_bumps(x: Tensor, residual: Tensor, weight: Tensor | None, narrowest: Tensor, count: int) -> Tensor:
@@ -24,31 +32,34 @@ def find_bumps(x: Tensor, residual: Tensor, weight: Tensor | None, narrowest: Te
 
     Boxes of every width from `narrowest` (B,) points up are compared with their surroundings.
     """
-    n = len(x)
+    n, size = len(x), max(1, _POINTS_IN_CACHE // len(x))
+    if x.is_cpu and len(residual) > size:
+        parts = (slice(first, first + size) for first in range(0, len(residual), size))
+        return torch.cat(
+            [
+                find_bumps(x, residual[own], None if weight is None else weight[own], narrowest[own], count)
+                for own in parts
+            ]
+        )
     reaches = sorted({round(1.7**power) for power in range(max(1, int(math.log(max(n / 7, 1), 1.7)) + 1))})
-    margin = 3 * reaches[-1] + 1
     precision = torch.ones_like(residual[:1]) if weight is None else weight.square()
-    sums, masses = (
-        pad(values, (margin + 1, margin)).cumsum(-1) for values in (residual * precision, precision)
+    inner, outer = _box_sums(residual * precision, reaches)
+    inner_variance, outer_variance = (
+        mass.clamp(min=1e-6).reciprocal_() for mass in _box_sums(precision, reaches)
     )
-    best = torch.full_like(residual, -math.inf)
-    best_height, best_reach = torch.zeros_like(best), torch.zeros_like(best)
-    for reach in reaches:
-        inner, inner_mass = _box_sums(sums, reach, margin), _box_sums(masses, reach, margin)
-        outer = _box_sums(sums, 3 * reach + 1, margin) - inner
-        outer_mass = (_box_sums(masses, 3 * reach + 1, margin) - inner_mass).clamp(min=1e-6)
-        inner_mass = inner_mass.clamp(min=1e-6)
-        height = inner / inner_mass - outer / outer_mass
-        score = height * (1 / inner_mass + 1 / outer_mass).rsqrt()
-        better = (score > best) & ((2 * reach + 1 >= narrowest[:, None]) | (reach == reaches[-1]))
-        best, best_height = torch.where(better, score, best), torch.where(better, height, best_height)
-        best_reach = best_reach.masked_fill(better, reach)
+    heights = inner * inner_variance - outer * outer_variance
+    spans = x.new_tensor([2 * reach + 1 for reach in reaches])
+    too_narrow = (spans < narrowest[:, None]) & (spans < spans[-1])
+    scores = (heights * (inner_variance + outer_variance).rsqrt_()).masked_fill_(
+        too_narrow[..., None], -math.inf
+    )
+    best, rows = scores.amax(1), torch.arange(len(residual), device=x.device)
     points, steps, bumps = torch.arange(n, device=x.device), torch.gradient(x)[0], []
     for _ in range(count):
-        point = best.argmax(-1, keepdim=True)
-        span = 2 * best_reach.gather(-1, point) + 1
-        bumps.append(torch.cat([best_height.gather(-1, point).abs(), x[point], span * steps[point]], -1))
-        best = best.masked_fill((points - point).abs() <= span, -math.inf)
+        point = best.argmax(-1)
+        box = scores[rows, :, point].argmax(-1)
+        bumps.append(torch.stack([heights[rows, box, point].abs(), x[point], spans[box] * steps[point]], -1))
+        best = best.masked_fill((points - point[:, None]).abs() <= spans[box, None], -math.inf)
     return torch.stack(bumps, 1)
 
 
@@ -69,21 +80,17 @@ def _without(lines: Tensor, first: Tensor, count: int) -> Tensor:
     return _take(lines, index + count * (index >= first[..., None]))
 
 
-def _lowest(values: Tensor) -> Tensor:
-    most = (
-        thresholds.MOST_STARTS
-        if values.shape[1] <= thresholds.MANY_LINES
-        else thresholds.MOST_STARTS_AMONG_MANY
-    )
+def _lowest(values: Tensor, most: int) -> Tensor:
+    most = most if values.shape[1] <= thresholds.MANY_LINES else thresholds.MOST_STARTS_AMONG_MANY
     return values.argsort(dim=-1, stable=True)[:, :most]
 
 
-def split(lines: Tensor, x: Tensor, white_residual: Tensor) -> Tensor:
+def split(lines: Tensor, x: Tensor, white_residual: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
     """Two narrower lines in place of one, for those with most misfit under them."""
     sums = pad(white_residual.square() - white_residual.square().mean(-1, keepdim=True), (1, 0)).cumsum(-1)
     first, stop = (torch.searchsorted(x, lines[..., POSITION] + side * lines[..., WIDTH]) for side in (-1, 1))
     misfit = (sums.gather(-1, stop) - sums.gather(-1, first)) / (stop - first + 1).sqrt()
-    chosen = _lowest(-misfit)
+    chosen = _lowest(-misfit, most)
     halves = _take(lines, chosen)[:, :, None].repeat(1, 1, 2, 1)
     halves[..., AMPLITUDE] *= thresholds.HALF_HEIGHT
     halves[..., POSITION] += halves[..., WIDTH] * lines.new_tensor(
@@ -93,16 +100,16 @@ def split(lines: Tensor, x: Tensor, white_residual: Tensor) -> Tensor:
     return torch.cat([_without(lines, chosen, 1), halves], 2)
 
 
-def drop(lines: Tensor) -> Tensor:
+def drop(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
     """Without one of the least significant lines."""
-    return _without(lines, _lowest(lines[..., AMPLITUDE] * lines[..., WIDTH].sqrt()), 1)
+    return _without(lines, _lowest(lines[..., AMPLITUDE] * lines[..., WIDTH].sqrt(), most), 1)
 
 
-def merge(lines: Tensor) -> Tensor:
+def merge(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
     """One line with the area, centre and spread of a close pair of neighbours."""
     lines = _take(lines, lines[..., POSITION].argsort(dim=-1, stable=True))
     position, fwhm = lines[..., POSITION], lines[..., WIDTH]
-    chosen = _lowest(position.diff() / (fwhm[:, 1:] + fwhm[:, :-1]))
+    chosen = _lowest(position.diff() / (fwhm[:, 1:] + fwhm[:, :-1]), most)
     pairs = _take(lines, chosen[..., None] + torch.arange(2, device=lines.device))
     area = pairs[..., AMPLITUDE] * pairs[..., WIDTH] + 1e-20
     share = area / area.sum(-1, keepdim=True)

@@ -29,7 +29,9 @@ class Found(NamedTuple):
 
 def _begin(plan: Plan, family: StateFamily, chunk: Chunk) -> Search:
     search = Search(
-        Candidates(family, chunk, plan.solver.ranking, plan.settings.criterion, plan.count), plan.max_peaks
+        Candidates(family, chunk, plan.solver.ranking, plan.settings.criterion, plan.count),
+        plan.max_peaks,
+        limits=thresholds.STATE_RANKING,
     )
     search.begin()
     return search
@@ -59,7 +61,8 @@ def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
     search = _begin(plan, levels.family(levels.first), chunk)
     first = search.candidates
     search.scout()
-    settle_allowance(first, plan.noise, thresholds.RANKING, search.run)
+    first.applies_rules = plan.count is None
+    settle_allowance(first, plan.noise, search.limits, search.run)
     search.polish(search.run)
     tried = [
         Found(

@@ -23,6 +23,8 @@ LEAST_AREA = 0.01
 
 # Starts that one move proposes. Among many lines a fit is dear, and the first choices are good enough.
 MOST_STARTS, MOST_STARTS_AMONG_MANY, MANY_LINES = 4, 2, 12
+# Priors leave states fewer ways to go wrong, so fewer starts serve, and a rougher ranking.
+MOST_STATE_STARTS, STATE_RANKING = 2, Limits(iterations=25, tolerance=1e-3)
 # New lines are tried at this many of the residual's bumps, each at least so many correlation lengths wide.
 BUMPS, BUMP_LENGTHS = 2, 3
 # Two halves of this height and width, this many widths from the middle, add up to about the whole line.
@@ -130,3 +132,7 @@ ENERGY_EVIDENCE, NAME_EVIDENCE = 5.0, 25.0
 COMMON_REACH = 4.0
 # What each line that a recognised level leaves to another element counts against it.
 UNEXPLAINED_LINE = 10.0
+# Against such evidence a level is tried only if no line lacks a partner by more than this share of the top.
+UNPARTNERED = 0.15
+# A window of more eV than this is a survey, which has no one level.
+WIDEST_REGION = 150.0
