@@ -60,6 +60,10 @@ def _examine_residual(chunk: Chunk, best: Optimum, n_free: Tensor) -> _Residual:
         structured = residuals.exceeds_allowance(
             white, allowance.noise_precision() > 0, allowance.width_in_points
         )
+        precision = allowance.noise_precision() / noise.points_per_sample()[:, None]
+        structured |= residuals.exceeds_share(
+            best.residual, precision, allowance.width_in_points, allowance.top
+        )
         outliers = torch.where(allowance.waived, outliers, white.abs().amax(-1) > residuals.OUTLIER_LIMIT)
     if chunk.auto_noise:
         structured = structured | residuals.may_be_misfit(best.residual, chunk.noise, n)

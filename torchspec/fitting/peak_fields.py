@@ -14,6 +14,9 @@ from torchspec.nn.model import SpectrumModel
 from torchspec.results.fields import CORE, WITH_TOTAL
 from torchspec.spectra import Frame
 
+# A metal's far tail cannot be told from the step. A Doniach–Šunjić line has this much more area per `tail`.
+_UNSEEN_TAIL = 0.2
+
 
 def peak_fields(
     model: SpectrumModel,
@@ -126,6 +129,10 @@ def total_errors(
             "fwhm": total.std[:, firsts + WIDTH] * width,
         }
         found["area"] = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
+    if "tail" in fields:
+        unseen = (_UNSEEN_TAIL * fields["tail"] * fields["area"]).detach().nan_to_num(0.0)
+        covariance = covariance + unseen[:, :, None] * unseen[:, None]
+        found["area"] = found["area"].hypot(unseen)
     stds = {f"{name}_std_total": torch.maximum(found[name], fields[f"{name}_std"]) for name in WITH_TOTAL}
     return stds | {"area_covariance_total": covariance}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from torchspec.likelihood.gaussian import CORRELATED, COUNTS, ORDER, Noise, whit
 END_SHARE = 0.01
 # The first estimate smooths over this share of the most prominent bump, and takes the noise on that scale.
 _SMOOTHING = 1 / 5
+# A signal is clear if its top is this many times the residual.
+_CLEAR = 10.0
 _MEDIAN_OF_SQUARE = 0.455
 
 
@@ -125,7 +128,11 @@ def about_fit(
         share = before.noise_share() * valid
         tolerant, worth = weight * share, share.sum(-1)
         reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
-        reflection, order = reflection * ~rounding[:, None], order * ~rounding
+        # Swings that are slower than a clear line is wide are a misfit, whatever else they look like.
+        slow = replace(noise, reflection=reflection).correlation_length() > found.width_in_points
+        clear = found.top.square() > _CLEAR**2 * residual.square().sum(-1) / chunk.n
+        believed = ~rounding & ~(slow & clear & (mode == "auto"))
+        reflection, order = reflection * believed[:, None], order * believed
         rows = order.nonzero()[:, 0]
         if len(rows):
             for some in rows.split(estimation.rows_at_once(len(chunk.x))):

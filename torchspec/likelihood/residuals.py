@@ -13,6 +13,8 @@ _BLOCK = 8
 _NEIGHBOUR_LIMIT, _BLOCK_LIMIT, _SIZE_LIMIT, OUTLIER_LIMIT = 4.0, 5.0, 5.0, 8.0
 # A bump of this many would have paid for a line, had the rules allowed one.
 _BUMP_LIMIT = 5.5
+# What a fit leaves of an error of shape is less than this share of the signal's top.
+_MISFIT_SHARE = 0.04
 # Correlated noise is believed only if the spectrum holds this many independent samples of it, and no
 # swing that is this many standard deviations beyond the largest to be expected.
 _LEAST_SAMPLES, _SWING_MARGIN = 18.0, 1.3
@@ -54,6 +56,17 @@ def exceeds_allowance(white: Tensor, valid: Tensor, width_in_points: Tensor) -> 
     power, samples = means.square() * counts * valid, valid.sum(-1) / length[:, 0]
     overall = (power.sum(-1) / valid.sum(-1) - 1) * (samples / 2).sqrt()
     return (overall > _SIZE_LIMIT) | (power.amax(-1) > _BUMP_LIMIT**2)
+
+
+def exceeds_share(residual: Tensor, precision: Tensor, width_in_points: Tensor, top: Tensor) -> Tensor:
+    """Whether residuals (B, N) surely exceed a share of the `top` somewhere, on a finer scale than a line's.
+
+    The allowance is as wide as the lines are, so one broad line over several narrow ones could pass it.
+    """
+    length = (width_in_points / 6).round().long().clamp(min=1)[:, None]
+    means, counts = box_means(residual, precision > 0, length)
+    spread = (box_means(precision, precision > 0, length)[0] * counts).rsqrt()
+    return ((means.abs() - _NEIGHBOUR_LIMIT * spread).amax(-1) > _MISFIT_SHARE * top) & (top > 0)
 
 
 def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:

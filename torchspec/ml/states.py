@@ -102,7 +102,7 @@ class SimulatedStates(Dataset[dict[str, Any]]):
         count = int(rng.integers(self.states[0], self.states[1] + 1))
         widths = np.clip(rng.uniform(0.7, 1.4) * rng.uniform(0.88, 1.12, count), 0.7, 1.4)
         places = np.cumsum([0.0, *(rng.uniform(1.1, 2.2, count - 1) * (widths[1:] + widths[:-1]) / 2)])
-        metal = level.metal_energy is not None and rng.random() < 0.5
+        metal = level.metal_energy is not None and level.element != "C" and rng.random() < 0.5
         first = rng.uniform(level.lowest, max(level.highest - places[-1], level.lowest))
         places += level.metal_energy + rng.uniform(-0.2, 0.2) if metal and level.metal_energy else first
         split, ratio = level.split * rng.uniform(0.985, 1.015), level.ratio * rng.uniform(0.95, 1.05)

@@ -111,7 +111,7 @@ def _following_ends(beliefs: Beliefs, priors: Priors, chunk: Chunk, y: Tensor) -
     """With the gradient that the background's priors have through the data's ends."""
     low, high = (end - end.detach() for end in replace(chunk, y=y).ends())
     falling = (chunk.allowance.ends.diff()[:, 0] < 0) if chunk.allowance else False
-    moves = {"low end": low, "high end": high, "slope": falling * (high - low) / 2}
+    moves = {"low end": low, "high end": high, "sag": low + falling * (high - low)}
     centres = torch.stack([moves.get(row.name, low * 0) for row in priors.rows], -1)
     return beliefs._replace(centre=beliefs.centre + centres)
 

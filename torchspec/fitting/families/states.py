@@ -55,6 +55,9 @@ class StateFamily(OpenFamily):
         self.line_size, self.line_price = len(keys), t.STATE_PRICE
         self.asymmetric = isinstance(self.shape, AsymmetricPseudoVoigt)
         self.may_be_metal = self.asymmetric and (level is None or level.metal_energy is not None)
+        element = level.element if level else ""
+        self._may_be_graphite = self.may_be_metal and element == "C"
+        self._asymmetry_share = t.NOBLE_SHARE if element in t.NOBLE_METALS else 1.0
         # A window that cannot hold both lines holds main lines alone.
         self.split = level.split / unit if level is not None and 0 < level.split < 2 * unit else 0.0
         self.new_extras = [
@@ -119,6 +122,8 @@ class StateFamily(OpenFamily):
             ]
         for key in ("asymmetry", "tail") if self.asymmetric else ():
             priors += [Prior(key, {f"{name}.{key}": 1}) for name in names]
+        if self._may_be_graphite:
+            priors += [Prior("graphite", {f"{name}.fwhm": -1}, True, one_sided=True) for name in names]
         for low, high in _neighbours(names):
             gap = {f"{high}.position": 1.0, f"{low}.position": -1.0}
             widths = {f"{name}.fwhm": -t.APART / 2 for name in (low, high)}
@@ -219,7 +224,11 @@ class StateFamily(OpenFamily):
         weights = [weight * needed for weight in weights[: 1 + ("mixing" in self.column)]]
         centres = [zero] * len(weights)
         for centre, spread in (t.METAL_ASYMMETRY, t.METAL_TAIL) if self.asymmetric else ():
-            centres, weights = [*centres, zero + centre], [*weights, (metal & needed).to(zero) / spread]
+            centres.append(zero + centre * self._asymmetry_share)
+            weights.append(metal.to(zero) / (spread * self._asymmetry_share))
+        if self._may_be_graphite:
+            centres.append(zero - math.log(t.GRAPHITE_WIDTH[0] / abs(self.frame.scale)))
+            weights.append(metal.to(zero) / t.GRAPHITE_WIDTH[1])
         pairs = len(_neighbours(list(range(lines.shape[1]))))
         steepness = (1 / (t.APART_SPREAD * width)).to(zero).expand(-1, pairs)
         return [*centres, torch.zeros_like(steepness)], [*weights, steepness]
@@ -232,9 +241,9 @@ class StateFamily(OpenFamily):
         if not (self.may_be_metal or self.split):
             return 0.0
         energy, level, price = self.binding_energy(lines[..., POSITION]), self.level, t.METAL_PRICE * metal
-        # A conductor does not charge, so its energy counts. But graphite's is a hydrocarbon's too.
         if energy is not None and level is not None and level.metal_energy is not None:
-            near = t.METAL_PRICE if level.element == "C" else t.LIKELY_METAL_PRICE
+            shared = 0 < abs(level.energy - level.metal_energy) < 2 * t.METAL_REACH
+            near = t.METAL_PRICE if shared else t.LIKELY_METAL_PRICE
             price = (
                 torch.where((energy - level.metal_energy).abs() < t.METAL_REACH, near, t.ODD_METAL_PRICE)
                 * metal

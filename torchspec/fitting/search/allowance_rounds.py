@@ -57,7 +57,8 @@ def _change(old: Noise, new: Noise) -> Tensor:
 def _renew(candidates: Candidates, rows: Tensor, mode: str, least_change: float) -> Tensor:
     """Takes the estimates about the best fits of `rows` where they differ enough. Returns those rows."""
     chunk, changed = candidates.chunk, [rows[:0]]
-    for count, some in list(candidates.winners(rows, thresholds.LENIENT)):
+    # What a rule rejects is still no noise.
+    for count, some in list(candidates.winners(rows, thresholds.LENIENT, rules=False)):
         new = estimate_about(candidates, count, some, candidates.entry(count).parameters[some], mode)[0]
         if least_change:
             moved = (_change(chunk.noise.select(some), new.widened()) > least_change).nonzero()[:, 0]
@@ -72,13 +73,18 @@ def settle_allowance(candidates: Candidates, mode: str, limits: Limits, explore:
     """Estimates the noise and the allowance about each best fit, fits again, and lets `explore` carry on."""
     rows = candidates.rows
     for round_ in range(thresholds.ALLOWANCE_ROUNDS):
-        before = candidates.best(thresholds.LENIENT)
+        before = candidates.best(thresholds.LENIENT, rules=False)
         rows = _renew(candidates, rows, mode, thresholds.ALLOWANCE_SETTLED if round_ else 0.0)
         if len(rows) == 0:
             return
-        for count in candidates.entries:
+        for count, entry in candidates.entries.items():
+            allowed = entry.rejected == 0
             candidates.refit(count, rows, limits)
+            if count - 1 in candidates.entries:  # a fit that the rules allow may have been passed over
+                candidates.entries[count - 1].tried[allowed & (entry.rejected > 0)] = 0
         explore()
         # An estimate of white noise about the final count would only be repeated.
-        unsure = (candidates.best(thresholds.LENIENT) != before) | candidates.chunk.noise.reflection.any(-1)
+        unsure = (
+            candidates.best(thresholds.LENIENT, rules=False) != before
+        ) | candidates.chunk.noise.reflection.any(-1)
         rows = rows[unsure[rows]]

@@ -114,15 +114,17 @@ class Candidates:
         entry.parameters[rows] = found.parameters
         return found
 
-    def best(self, leniency: float = 0.0) -> Tensor:
+    def best(self, leniency: float = 0.0, rules: bool = True) -> Tensor:
         """Each spectrum's count: the caller's, or that of the best criterion.
 
-        `leniency` is the share of the lines' price that is waived.
+        `leniency` is the share of the lines' price that is waived. Without `rules`, none is rejected.
         """
         if self.count is not None:
             return torch.full_like(self.rows, self.count)
         counts = sorted(self.entries)
-        ranks = torch.stack([self.entries[count].rank() for count in counts], -1)
+        ranks = torch.stack(
+            [self.entries[count].rank() if rules else self.entries[count].score for count in counts], -1
+        )
         if leniency and isinstance(self.family, OpenFamily):
             ranks -= leniency * self.family.line_price * self.penalty[:, None] * ranks.new_tensor(counts)
         return self.rows.new_tensor(counts)[ranks.argmin(-1)]
@@ -130,9 +132,11 @@ class Candidates:
     def best_score(self) -> Tensor:
         return torch.stack([entry.rank() for entry in self.entries.values()]).amin(0)
 
-    def winners(self, rows: Tensor, leniency: float = 0.0) -> Iterator[tuple[int, Tensor]]:
+    def winners(
+        self, rows: Tensor, leniency: float = 0.0, rules: bool = True
+    ) -> Iterator[tuple[int, Tensor]]:
         """`rows` grouped by their best count."""
-        best = self.best(leniency)[rows]
+        best = self.best(leniency, rules)[rows]
         for count in best.unique().tolist():
             yield count, rows[best == count]
 

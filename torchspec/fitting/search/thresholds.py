@@ -73,8 +73,12 @@ SWINGS = 8
 
 STATE_PRICE = 4.0
 # An asymmetric line has two more parameters. Within so many eV of the element's metal it is what one expects,
-# and elsewhere it is odd.
-METAL_PRICE, LIKELY_METAL_PRICE, ODD_METAL_PRICE, METAL_REACH = 2.0, 0.5, 3.5, 0.6
+# unless the element's usual compounds lie there too. Elsewhere it is odd, since a conductor does not charge.
+METAL_PRICE, LIKELY_METAL_PRICE, ODD_METAL_PRICE, METAL_REACH = 2.0, -0.7, 3.5, 0.6
+# Metals with a full d band have few states at the Fermi level, and only this share of the usual asymmetry.
+NOBLE_METALS, NOBLE_SHARE = ("Cu", "Zn", "Ag", "Cd", "Au", "Hg"), 0.4
+# Graphite's line is narrow, in eV and to this spread of the logarithm. A broader tail is further states.
+GRAPHITE_WIDTH = (1.0, 0.1)
 # Only the first line that is at least this share of the tallest may be a metal's.
 METAL_HEIGHT = 0.25
 # A line in a doublet's window is more likely a state of that level than a lone line of another element.
@@ -100,8 +104,10 @@ SPLIT_SPREAD = (0.02, 0.012)
 PARTNER_SPREADS, BROADENED_PARTNER, BROADENED_SPREADS = (0.05, 0.08), 1.3, (0.15, 0.25)
 # A partner this many widths past the window's end leaves no trace in it.
 PARTNER_REACH = 1.5
-# The slope under a step, and each bend, as a share of the signal's top. A knee lets a cut peak escape.
-SLOPE_SHARE, END_KNEE = 0.05, 3.0
+# How far a background may sag below both ends, and the size of a bend, as shares of the signal's top.
+SAG_SHARE, BEND_SHARE = 0.01, 0.05
+# Their tails are heavy, so that a peak may be cut by the window, and a background may really be hollow.
+END_KNEE, SAG_KNEE = 3.0, 1.5
 # Rounds between the fit and the allowance, and the relative change of the weights that calls for another.
 ALLOWANCE_ROUNDS, ALLOWANCE_SETTLED = 3, 0.15
 # A model passes for exact only if its residual stays this many times within the limits that flag a misfit.
