@@ -58,12 +58,9 @@ def against_truth(item, named):
     right = pairs is not None and (np.delete(ours[1], list(pairs.values())) < 0.03).all()
     verdict = {"right": right, "wrong, and good": not right and result.status_name == "good"}
     verdict["good"] = result.status_name == "good"
-    if right and item["n_states"] > 1:
-        value, std = (values.numpy() for values in result.fractions("group", errors="total"))
-        states = item["state"][: item["n_peaks"]].numpy()
-        own = [result.group[pairs[np.flatnonzero(states == state)[0]]] for state in range(item["n_states"])]
-        error = abs(value[own] - np.bincount(states, truth[1]))
-        verdict |= {"fractions covered": error < 1.96 * std[own], "fractions' standard error": std[own]}
+    if right and item["n_peaks"] > 1:
+        value, std = (values.numpy()[list(pairs.values())] for values in result.fractions(errors="total"))
+        verdict |= {"fractions covered": abs(value - truth[1]) < 1.96 * std, "their standard error": std}
     return result, truth, verdict
 
 
