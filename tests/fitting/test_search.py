@@ -137,7 +137,7 @@ def test_a_raman_spectrum_on_fluorescence():
     y = 2000 * np.exp(-x / 1500) + sum(pseudo_voigt(x, *band, 0.8) for band in bands)
     result = ts.fit(x, y + 4 * np.random.default_rng(0).standard_normal(800), axis="shift")
     assert result.position.tolist() == pytest.approx([band[1] for band in bands], abs=0.5)
-    assert result.background_model.startswith("polynomial")
+    assert result.background_model == "spline"
 
 
 def test_peaks_do_not_hide_counting_noise_by_fitting_it():

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background
+from torchspec.nn.continuum.spline import Spline
 from torchspec.nn.model import SpectrumModel
 from torchspec.nn.tougaard import Tougaard
 
 # Sums of fixed curves, with a Shirley step or without. Exact types: a subclass may have changed the formula.
-BASIS_BACKGROUNDS = (Shirley, Polynomial, Linear, Constant, NoBackground)
+BASIS_BACKGROUNDS = (Shirley, Polynomial, Linear, Constant, NoBackground, Spline)
 
 
 def linear_terms(background: Background) -> int:

@@ -101,7 +101,7 @@ class Priors:
         }
         kinds = []
         for peak, slot in owners:
-            names = ["area" if peak in by_area else "height", "position", "fwhm"]
+            names = ["area" if peak in by_area else "height", "position", model.shapes[peak].width_key]
             names += [extra.name for extra in model.shapes[peak].extras]
             kinds.append((names[slot], plan.layout.name_of(peak)))
         return kinds
@@ -188,7 +188,7 @@ class Priors:
                 unit, zero, default = frame.scale, frame.origin, self._position_default(index, (low, high))
                 if own and self.beyond_window and not plan.fixed:
                     low, high = -math.inf, math.inf
-            elif kind == "fwhm":
+            elif kind in ("fwhm", "gaussian_fwhm"):
                 # A peak narrower than the noise's correlation length is noise.
                 least = plan.lines.pruning.min_fwhm * float(chunk.noise.correlation_length()[row])
                 least = low if plan.fixed else min(max(low, least), high / 4)
@@ -196,6 +196,8 @@ class Priors:
                 default = _table("log_uniform", low=least * width, high=most * width)
                 if own and not plan.fixed and low < high:
                     low, high = _NARROWEST, math.inf
+            elif kind == "lorentzian_fwhm":
+                unit, default = width, _table("uniform", low=low * width, high=high * width)
             elif math.isfinite(high - low):
                 default = _table("uniform", low=low, high=high)
             else:

@@ -33,6 +33,7 @@ def peak_values(plan: Plan, model: SpectrumModel, free: Tensor, scale: Tensor) -
         if not shape.extras:
             run["mixing"] = torch.full_like(height, getattr(shape, "mixing", math.nan))
         run |= {extra.name: values for extra, values in zip(shape.extras, own[2:], strict=True)}
+        run |= dict(zip(shape.derived, shape.derive(abs(frame.scale), *own[1:]), strict=True))
         run["position"], run["height"] = frame.to_caller(own[0]), height * scale
         run["fwhm"] = shape.full_width(x, *own) * abs(frame.scale)
         run["area"] = height * scale * shape.unit_area(x, *own) * abs(frame.scale)

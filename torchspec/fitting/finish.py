@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchspec.backends.problems import Problems
 from torchspec.fitting.errors import shape_doubt
 from torchspec.fitting.errors.covariance import UNDETERMINED_INFLATION, invert, propagate, spread_flags
 from torchspec.fitting.errors.gradients import follow_data
+from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.optimum import Optimum, last_solve
-from torchspec.fitting.peak_fields import arrange_by_state, peak_fields, total_errors
+from torchspec.fitting.peak_fields import arrange_by_state, peak_fields, set_humps_aside, total_errors
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.state_fields import peak_kinds
 from torchspec.likelihood import residuals
@@ -109,14 +111,16 @@ def finish(
     of_residual, faults, variance = _examine_residual(chunk, best, best.free.sum(-1) - n_shared)
     covariance = best.inverse * (variance * chunk.noise.widening(chunk.n))[:, None, None]
     total = None
-    if chunk.allowance is not None:
+    if chunk.allowance is not None or model.priors is not None:
         own = candidates.rows[: len(rows)]
         attempts = family.pose(count, chunk, own, best.parameters, background_kind).attempts
         problems = replace(problems, beliefs=attempts.beliefs and attempts.beliefs.to(chunk.y))
+    if chunk.allowance is not None:
         total = shape_doubt.total(candidates, count, chunk, best.parameters, background_kind, best.held)
         total = total * chunk.noise.widening(chunk.n)[:, None, None]
         covariance = shape_doubt.noise_part(candidates, count, chunk, attempts, covariance)
     undetermined = ~(best.inflation < UNDETERMINED_INFLATION)
+    held = best.held
     at_bound, no_error = (spread_flags(model, values) for values in (best.at_bound, best.held | undetermined))
 
     with torch.set_grad_enabled(tracked is not None):
@@ -139,6 +143,15 @@ def finish(
         if isinstance(family, StateFamily):
             fields["line_kind"], there = peak_kinds(family, family.lines(count, best.parameters))
             fields = arrange_by_state(fields, len(model.shapes) // max(count, 1) or 1, there)
+        elif isinstance(family, BandFamily):
+            humps = family.humps(count, best.parameters, chunk.blocked).repeat_interleave(
+                layout.peaks_per_line, 1
+            )
+            fields = set_humps_aside(fields, layout.peaks_per_line, humps)
+            # What is left open in the background is no fault of the bands.
+            own = humps[:, :: layout.peaks_per_line].repeat_interleave(family.line_size, 1)
+            of_bands = pad(~own, (0, family.n_coefficients))
+            held, undetermined = held & of_bands, undetermined & of_bands
         elif layout.names is None:
             fields = arrange_by_state(fields, layout.peaks_per_line)
 
@@ -151,8 +164,10 @@ def finish(
     faults |= {
         Status.FAILED: ~best.cost.isfinite(),
         Status.NOT_CONVERGED: ~best.converged,
-        Status.AT_BOUND: best.held.any(-1),
+        Status.AT_BOUND: held.any(-1),
         Status.UNDETERMINED: undetermined[:, of_peaks].any(-1) | loose.any(-1),
         Status.CUT_BY_WINDOW: cut.any(-1),
     }
+    if chunk.blocked is not None:
+        fields["filtered_range"] = frame.to_caller(chunk.blocked)
     return fields | of_residual | {"background_kind": background_kind}, faults

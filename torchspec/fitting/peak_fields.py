@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting.errors.covariance import Errors
+from torchspec.fitting.errors.covariance import Errors, within_peaks
+from torchspec.fitting.errors.derived import derived_errors
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import EXTRA, POSITION, WIDTH
@@ -57,6 +58,15 @@ def peak_fields(
         run["mixing_std"] = run["mixing"] * 0
         for slot, extra in enumerate(shape.extras, EXTRA):
             run[extra.name], run[f"{extra.name}_std"] = values[slot], stds[slot]
+        if shape.derived:
+            spreads = derived_errors(
+                shape, width, values, within_peaks(model, errors.covariance, first, stop)
+            )
+            unknown = torch.stack(stds[WIDTH:]).isnan().any(0)
+            for name, value, spread in zip(
+                shape.derived, shape.derive(width, *own[1:]), spreads, strict=True
+            ):
+                run[name], run[f"{name}_std"] = value, spread.masked_fill(unknown, math.nan)
         # One bit a parameter, in the order of `peak_parameters`.
         run["bound_bits"] = sum(flag.long() << slot for slot, flag in enumerate(flags))  # type: ignore[assignment]
         runs.append(run)
@@ -170,3 +180,13 @@ def arrange_by_state(
                 values = values.masked_fill(where, math.nan if values.is_floating_point() else 0)
         arranged[name] = values
     return arranged
+
+
+def set_humps_aside(fields: dict[str, Tensor], peaks_per_line: int, humps: Tensor) -> dict[str, Tensor]:
+    """The bands in order of position. The peaks that are `humps` (B, K) become part of the background."""
+    if not bool(humps.any()):
+        return arrange_by_state(fields, peaks_per_line)
+    own = {name: fields[name] for name in ("position", "peak_parameters")}
+    bands = arrange_by_state(fields, peaks_per_line, ~humps)
+    del bands["group_index"]
+    return bands | {"hump_parameters": arrange_by_state(own, peaks_per_line, humps)["peak_parameters"]}

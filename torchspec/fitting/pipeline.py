@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspec.backends.solver import Solver, choose_backend
+from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.known_starts import candidate_starts, with_counts_matched, with_tails_held
 from torchspec.fitting.families.lines import OpenFamily
@@ -14,6 +15,7 @@ from torchspec.fitting.finish import finish
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import loop, thresholds
 from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
+from torchspec.fitting.search.bands import find_bands, scores_by_bands
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.exactness import conclude
 from torchspec.fitting.search.network import fit_from_network
@@ -26,7 +28,8 @@ from torchspec.model.description import POSITION
 from torchspec.nn.pseudo_voigt import PseudoVoigt
 from torchspec.results.fields import Fields, blank_fields, gather
 from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
-from torchspec.results.status import Status, status_fields
+from torchspec.results.layout import Layout
+from torchspec.results.status import Status, masking_faults, status_fields
 
 ESTIMATED_NOISES = ("auto", "counts", "correlated", "poisson")
 
@@ -34,7 +37,7 @@ ESTIMATED_NOISES = ("auto", "counts", "correlated", "poisson")
 def _find_lines(plan: Plan, chunk: Chunk, count: int) -> Tensor:
     """Where a plain search puts `count` peaks, ascending on the caller's axis."""
     family = OpenFamily(
-        BackgroundChoices.automatic(plan.data.optical, len(plan.x)),
+        BackgroundChoices.automatic(plan.data.optical, len(plan.x), plan.shifts),
         PseudoVoigt(),
         plan.data.frame,
         plan.lines.pruning,
@@ -115,7 +118,9 @@ def _find(plan: Plan, chunk: Chunk) -> list[Found]:
     if plan.network is not None:
         groups, rows = fit_from_network(plan, chunk)
         chunk = chunk.select(rows)
-    if len(rows) and plan.levels is not None:
+    if len(rows) and plan.bands is not None:
+        groups += [found._replace(rows=rows[found.rows]) for found in find_bands(plan, plan.bands, chunk)]
+    elif len(rows) and plan.levels is not None:
         groups += [found._replace(rows=rows[found.rows]) for found in find_states(plan, chunk)]
     elif len(rows):
         candidates, most = find_candidates(plan, chunk)
@@ -123,11 +128,17 @@ def _find(plan: Plan, chunk: Chunk) -> list[Found]:
     return groups
 
 
-def _compare_counts(candidates: Candidates, rows: Tensor, count: int, own: Tensor) -> tuple[Fields, Tensor]:
+def _compare_counts(
+    candidates: Candidates, rows: Tensor, count: Tensor | int, own: Tensor
+) -> tuple[Fields, Tensor]:
     """The fields about other counts, and the chosen one's lead over the best that the rules allow."""
-    score, rejected = (values[rows] for values in candidates.scores())
+    if isinstance(candidates.family, BandFamily):
+        score, rejected = scores_by_bands(candidates, candidates.family, rows)
+    else:
+        score, rejected = (values[rows] for values in candidates.scores())
     kept = (rejected == 0) & score.isfinite()
-    score[:, count], kept[:, count] = own, False
+    every = candidates.rows[: len(rows)]
+    score[every, count], kept[every, count] = own, False
     rival, runner_up = score.masked_fill(~kept, math.inf).min(-1)
     # A rejected fit is listed only as evidence against its count.
     shown = score.isfinite() & (kept | (score >= own[:, None]))
@@ -139,12 +150,12 @@ def _compare_counts(candidates: Candidates, rows: Tensor, count: int, own: Tenso
     return fields, rival - own
 
 
-def _level_fields(found: Found, rows: Tensor, fields: Fields) -> Fields:
+def _level_fields(found: Found, layout: Layout, rows: Tensor, fields: Fields) -> Fields:
     """A level counts as used where a line of it was found."""
     allowance = found.candidates.chunk.allowance
-    if "line_kind" not in fields:  # free peaks from a network
+    if "line_kind" not in fields:  # bands, or free peaks from a network
         index = torch.arange(fields["position"].shape[1], device=rows.device).expand(len(rows), -1)
-        per_line = index.shape[1] // max(int(found.candidates.best()[rows[0]]), 1) or 1
+        per_line = layout.peaks_per_line
         fields |= {
             "group_index": index // per_line,
             "line_kind": (index % per_line + LineKind.MAIN) * (per_line > 1),
@@ -169,21 +180,25 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
         if allowed:
             conclude(candidates, count, rows, plan.noise)
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
-        faults[Status.SPIKES_MASKED] = candidates.chunk.spiked[rows]
+        faults |= {fault: found[rows] for fault, found in masking_faults(candidates.chunk).items()}
         surcharge = candidates.penalty[rows] * candidates.family.backgrounds.extra_parameters(
             entry.background_kind[rows]
         )
         own = entry.score[rows] if allowed else fields[plan.settings.criterion] + surcharge
-        of_counts, lead = _compare_counts(candidates, rows, count, own)
+        of_bands = isinstance(candidates.family, BandFamily)
+        reported = fields["n_peaks"] // plan.layout.peaks_per_line if of_bands else count
+        of_counts, lead = _compare_counts(candidates, rows, reported, own)
         if plan.count is None and found.most is not None:
-            faults[Status.PEAK_LIMIT] = found.most[rows] == count
+            limit = Status.PEAK_LIMIT if count >= plan.max_peaks else Status.TOO_FEW_POINTS
+            faults[limit] = found.most[rows] == count
+            faults[Status.OUTLIERS] &= ~faults[limit]  # they are then the peaks that found no room
             faults[Status.CLOSE_CALL] = lead < (
-                thresholds.STATES_CLOSE_CALL if allowed else thresholds.CLOSE_CALL
+                thresholds.STATES_CLOSE_CALL if allowed and not of_bands else thresholds.CLOSE_CALL
             )
         if plan.network is not None:
             fields["fell_back"] = torch.full_like(faults[Status.FAILED], found.searched)
         if plan.layout.by_state:
-            fields |= _level_fields(found, rows, fields)
+            fields |= _level_fields(found, plan.layout, rows, fields)
         parts.append((in_chunk[rows], fields | of_counts | status_fields(faults)))
     return parts
 

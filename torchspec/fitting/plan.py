@@ -14,6 +14,7 @@ from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
 from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.fitting.families.background_priors import describe_background
+from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.known import FixedFamily, NamedFamily
 from torchspec.fitting.families.known_starts import family_from_start
@@ -29,6 +30,7 @@ from torchspec.model.compiler import compile_model
 from torchspec.model.description import Description
 from torchspec.model.doublets import doublet_of
 from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
+from torchspec.nn.continuum.spline import Spline
 from torchspec.nn.registry import BACKGROUNDS, VARIANTS, make_background, make_shape
 from torchspec.optim import OPTIMIZERS, Limits
 from torchspec.results.layout import Layout
@@ -65,16 +67,18 @@ class Plan:
         self.noise = settings.noise if isinstance(settings.noise, str) else "given"
         check_choice("noise", self.noise, NOISES if isinstance(settings.noise, str) else [self.noise])
         self.std: Tensor | None = None
+        self.neighbours: Tensor | None = None  # in a series, (B, 2, N): the spectra beside each
 
         self.network: Any = settings.start if hasattr(settings.start, "predict_starts") else None
         by_state = not plain and self._finds_states()
         self.allows = by_state or (not plain and bool(settings.model and settings.model.get("allowance")))
         backgrounds = replace(self._backgrounds(), anchored=self.allows and not data.optical)
-        pruning, automatic = self._pruning(), is_default(settings.shape, "auto")
+        pruning, automatic = self._pruning(backgrounds), is_default(settings.shape, "auto")
         shape = make_shape("pseudo_voigt" if automatic else settings.shape)
         doublet = None if settings.doublet is None else doublet_of(settings.doublet)
         self.lines = OpenFamily(backgrounds, shape.in_frame(data.frame), data.frame, pruning, doublet)
         self.levels, lines = None, self.lines
+        self.bands = BandFamily(lines) if by_state and data.optical else None
         if by_state:
             if automatic and not data.optical:
                 lines = OpenFamily(backgrounds, AsymmetricPseudoVoigt(), data.frame, pruning, doublet)
@@ -83,7 +87,7 @@ class Plan:
             data.frame,
             (lines.shape,),
             backgrounds.background,
-            backgrounds.names,
+            backgrounds.reported_names,
             peaks_per_line=2 if doublet else 1,
             rule_names=tuple(RULES),
             by_state=by_state,
@@ -185,18 +189,25 @@ class Plan:
             )
         return std
 
+    @property
+    def shifts(self) -> float | None:
+        """The range of a Raman spectrum, in 1/cm."""
+        return 2 * abs(self.data.frame.scale) if self.data.axis == "shift" else None
+
     def _backgrounds(self) -> BackgroundChoices:
         given = self.settings.background
         if isinstance(given, str) and given not in VARIANTS:
             check_choice("background", given, ("auto", *BACKGROUNDS))
             if given == "auto":
-                return BackgroundChoices.automatic(self.data.optical, len(self.x))
+                return BackgroundChoices.automatic(self.data.optical, len(self.x), self.shifts)
         background = make_background(given)
+        if type(background) is Spline:
+            return BackgroundChoices.spline(background, len(self.x), self.shifts, named=True)
         return BackgroundChoices.only(
             background.in_frame(self.data.frame), given if isinstance(given, str) else background.name
         )
 
-    def _pruning(self) -> Pruning:
+    def _pruning(self, backgrounds: BackgroundChoices) -> Pruning:
         steps, settings = self.data.working_x.diff(), self.settings
         step = float(steps[steps > 0].median())
         min_area = 0.0 if self.data.optical else thresholds.LEAST_AREA
@@ -208,7 +219,9 @@ class Plan:
         humps = (
             is_default(settings.background, "auto") and not self.data.optical
         ) or settings.doublet is not None
-        return Pruning(min_area, min_fwhm, step, humps)
+        if self.shifts is None or backgrounds.stiffness is None:
+            return Pruning(min_area, min_fwhm, step, humps)
+        return Pruning(min_area, min_fwhm, step, humps, thresholds.WIDEST_BAND / width)
 
     def _known_model(self, shape: Any, backgrounds: BackgroundChoices) -> FixedFamily | None:
         settings, frame = self.settings, self.data.frame
@@ -272,13 +285,16 @@ class Plan:
 
     def raw(self, rows: slice) -> Tensor:
         """Those spectra in working order, on the working device."""
-        return spectra.in_working_order(self.data.y[rows].to(self.device), self.data.order)
+        return self._in_working_order(self.data.y[rows])
+
+    def _in_working_order(self, values: Tensor) -> Tensor:
+        return spectra.in_working_order(values.to(self.device), self.data.order)
 
     def chunk(self, rows: slice) -> Chunk:
         raw = self.raw(rows)
         std = self.std
         if std is not None:
-            std = spectra.in_working_order(std[rows].to(self.device), self.data.order)
+            std = self._in_working_order(std[rows])
             std = std.where(std > 0, math.nan)
         return Chunk.prepare(
             self.x,
@@ -289,4 +305,16 @@ class Plan:
             rescale=self.rescale,
             std=std,
             auto_noise=self.noise == "auto",
+            mask_runs=self.noise != "uniform",
+            neighbours=None if self.neighbours is None else self._in_working_order(self.neighbours[rows]),
+            blocked=self._blocked(rows),
+            optical=self.data.optical,
         ).with_counts(self.noise)
+
+    def _blocked(self, rows: slice) -> Tensor | None:
+        """What a filter hides of those spectra, (B, 2) on the working axis. No spline follows its edge."""
+        if self.shifts is None or self.family.backgrounds.stiffness is None:
+            return None
+        from torchspec.signal.filter_edge import find_filter_edge
+
+        return self.data.frame.to_working(find_filter_edge(self.data.x, self.data.y[rows]).to(self.device))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchspec.likelihood import estimation
-from torchspec.likelihood.allowance import Allowance, shape_variance
+from torchspec.likelihood.allowance import SHAPE_VARIANCE, Allowance, shape_variance
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import CORRELATED, COUNTS, ORDER, Noise, whiten
 
@@ -20,6 +20,11 @@ _SMOOTHING = 1 / 5
 # A signal is clear if its top is this many times the residual.
 _CLEAR = 10.0
 _MEDIAN_OF_SQUARE = 0.455
+# A band's area is what lies within this many widths of the steepest band.
+_BAND_SPAN = 8
+# The background under bands gets this share of the variance at the top of the tallest. A band of under about
+# 0.4% of that is then not reported, like the ripple of a filter or a camera.
+_BAND_FLOOR = 1e-3
 
 
 def box_means(
@@ -34,13 +39,13 @@ def box_means(
     return ((sums.gather(1, stop) - sums.gather(1, first)) / count.clamp(min=1)).to(values), count
 
 
-def _valid(chunk: Chunk) -> Tensor:
+def valid_points(chunk: Chunk) -> Tensor:
     return torch.ones_like(chunk.y, dtype=torch.bool) if chunk.valid is None else chunk.valid
 
 
-def _white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
+def white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
     """The caller's noise, or else uncorrelated noise whose variance may follow `curve`."""
-    valid, none = _valid(chunk), curve.new_zeros(len(curve), ORDER)
+    valid, none = valid_points(chunk), curve.new_zeros(len(curve), ORDER)
     if mode == "given":
         return chunk.noise if chunk.allowance is None else chunk.allowance.noise
     if mode == "uniform":
@@ -51,17 +56,27 @@ def _white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
     return chunk.counting(Noise.estimated(COUNTS * counts, weight, none, n_parameters, silent), curve)
 
 
-def _assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
+def _band_variance(signal: Tensor, top: Tensor, in_points: Tensor) -> Tensor:
+    """The allowance where each band's error goes with its own area, and not with the tallest one's."""
+    length = (_BAND_SPAN * in_points).round().long()[:, None] | 1
+    means, counts = box_means(signal, torch.ones_like(signal, dtype=torch.bool), length)
+    floor = _BAND_FLOOR * (in_points * top.square())[:, None]
+    return SHAPE_VARIANCE * (means * counts.to(signal) * signal + floor)
+
+
+def assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
     rows = torch.arange(len(chunk), device=signal.device)
     level = torch.maximum(level.double().nan_to_num(0.0), chunk.least_cost(rows) / chunk.n)
     level = torch.where(noise.variance.isnan(), level, noise.variance)
     variance, top, width, in_points = shape_variance(chunk.x, signal)
+    if chunk.optical:
+        variance = _band_variance(signal.clamp(min=0), top, in_points)
     ends = torch.stack(chunk.ends(), -1)
     found = Allowance(
         noise, level, variance, top, width, in_points, ends, ends, *chunk.flat.new_zeros(2, len(chunk))
     )
     # An end is not quiet where the signal is still falling there.
-    count, valid = chunk.end_points, _valid(chunk)
+    count, valid = chunk.end_points, valid_points(chunk)
     rank = valid.cumsum(-1)
     sides = torch.stack([rank, rank[:, -1:] + 1 - rank], 1).masked_fill(~valid[:, None], len(chunk.x) + 1)
     outer, inner = sides <= count, (sides > count) & (sides <= count + in_points[:, None, None] / 2)
@@ -80,9 +95,9 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     The noise is taken as white, at the level that it has on the scale of a line. That is right for the count
     of lines even if it is correlated.
     """
-    valid, length = _valid(chunk), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
+    valid, length = valid_points(chunk), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
     smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, (length | 1).clamp(min=3))[0]
-    noise = _white_noise(chunk, smooth, mode)
+    noise = white_noise(chunk, smooth, mode)
     (before, n_before), (own, n_own), (after, n_after) = (
         box_means(chunk.y, valid, length, side * length) for side in (-1, 0, 1)
     )
@@ -93,7 +108,7 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     level = torch.where(typical > 0, typical, power.nanmean(-1))
     low, high = chunk.ends()
     baseline = torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
-    return _assemble(chunk, noise, level, (smooth - baseline) * valid)
+    return assemble(chunk, noise, level, (smooth - baseline) * valid)
 
 
 def white_level(residual: Tensor, valid: Tensor, trust: Tensor) -> Tensor:
@@ -113,11 +128,11 @@ def about_fit(
     chunk: Chunk, mode: str, curve: Tensor, peaks: Tensor, jacobian_of: Callable[[Tensor], Tensor]
 ) -> Allowance:
     """From a fit's `curve` and the sum of its `peaks`. `jacobian_of(rows)` serves for correlated noise."""
-    valid, before = _valid(chunk), chunk.allowance
+    valid, before = valid_points(chunk), chunk.allowance
     assert before is not None
-    residual, noise = (chunk.y - curve) * valid, _white_noise(chunk, curve, mode)
+    residual, noise = (chunk.y - curve) * valid, white_noise(chunk, curve, mode)
     weight = valid.to(curve) if noise.weight is None else noise.weight
-    found = _assemble(chunk, noise, white_level(residual * weight, valid, torch.ones_like(curve)), peaks)
+    found = assemble(chunk, noise, white_level(residual * weight, valid, torch.ones_like(curve)), peaks)
     if mode == "given":
         return found
     trusted = trust(found)
@@ -144,7 +159,7 @@ def about_fit(
             )
             innovation = (whiten(residual, noise.taps).square() * trusted).sum(-1) / (trusted * valid).sum(-1)
             level = torch.where(order > 0, innovation, level)
-    return _assemble(chunk, noise, level, peaks)
+    return assemble(chunk, noise, level, peaks)
 
 
 def adopt(chunk: Chunk, allowance: Allowance, rows: Tensor | None = None) -> None:

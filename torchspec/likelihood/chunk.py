@@ -48,6 +48,8 @@ class Chunk:
     allowance: Allowance | None = None  # if there is one, `noise` includes it
     counted: Tensor | None = None  # (B,): which spectra have the Poisson likelihood; None when none has
     least_deviance: Tensor | None = None  # (B,), float64: their -2 log L at a cost of zero
+    blocked: Tensor | None = None  # (B, 2): the range of `x` that a filter hides, or NaN
+    optical: bool = False  # the peaks are bands, each with its own size and width
 
     @classmethod
     def prepare(
@@ -63,6 +65,8 @@ class Chunk:
         auto_noise: bool = False,
         mask_runs: bool = False,
         neighbours: Tensor | None = None,
+        blocked: Tensor | None = None,
+        optical: bool = False,
     ) -> "Chunk":
         """From `raw` (B, N) in working order. `std` is its noise, and masks it where not finite.
 
@@ -76,6 +80,9 @@ class Chunk:
         )
         if std is None and (auto_noise or mask_runs):
             spoiled, usable = _spoiled_points(raw, auto_noise, neighbours)
+        if blocked is not None and bool(blocked.isfinite().any()):
+            seen = ~((x >= blocked[:, :1]) & (x <= blocked[:, 1:]))
+            usable = seen if usable is None else usable & seen
         scaled = spectra.scale(raw, dtype, shift=shift, valid=usable)
         y, valid, offset, scale = scaled.y, scaled.valid, scaled.offset, scaled.scale
         span = torch.ones_like(scale)
@@ -101,6 +108,8 @@ class Chunk:
             noise,
             index,
             auto_noise,
+            blocked=blocked,
+            optical=optical,
         )
 
     def with_counts(self, mode: str) -> "Chunk":

@@ -164,6 +164,12 @@ class Noise:
         """The area under the noise's autocorrelation, from the filter's gain at zero frequency."""
         return ((1 + self.reflection) / (1 - self.reflection)).prod(-1)
 
+    def precision_of_smooth(self) -> Tensor:
+        """The squared gain of the filter (B, N), or (B, 1), for a curve that varies slowly."""
+        if self.weight is None:
+            return torch.ones_like(self.silent)[:, None]
+        return self.weight.square() / self.points_per_sample()[:, None]
+
     def widening(self, n: Tensor) -> Tensor:
         """The factor on variances for the correlation's own uncertainty, as Student's t is for a level's.
 

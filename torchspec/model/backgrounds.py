@@ -5,16 +5,26 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchspec.nn.backgrounds import Polynomial, Shirley
+from torchspec.nn.backgrounds import Shirley
 from torchspec.nn.base import Background
+from torchspec.nn.continuum.spline import Spline
 
-_HIGHEST_DEGREE, _HIGHEST_UNDER_STEP = 8, 4
+_HIGHEST_UNDER_STEP = 4
 # A bend under a step is a last resort. It has to cost less than the broad peak that would imitate it, but
 # enough not to swallow real weak ones: so each counts as three parameters, where a peak has four.
 _BEND_SURCHARGE = 2.0
 # Photoelectron peaks do have a step, so a line must do clearly better to replace it.
 _LINE_SURCHARGE = 0.7
+# On a shift axis, in 1/cm: the distance between a spline's knots, and the half wave that a search lets it
+# follow at first. Fluorescence varies over hundreds, and bands over tens.
+_KNOT_SPACING, _FIRST_HALF_WAVE = 80.0, 300.0
+# Its segments: the fewest and the most there, the number on any other axis, and the points in each.
+_FEWEST_SEGMENTS, _MOST_SEGMENTS, _OTHER_SEGMENTS, _POINTS_PER_SEGMENT = 2, 45, 6, 10
+# The first stiffness halves a mode of this many half waves, and each other one this many times more. Modes
+# beyond the last multiple of that would keep under 3% of their size, and are held at zero.
+_STIFFEST, _SOFTER, _NEGLIGIBLE = 2.0, 1.45, 1.8
 
 
 @dataclass(frozen=True)
@@ -29,11 +39,18 @@ class BackgroundChoices:
     needs_peaks: tuple[int, ...] = ()  # kinds that only repeat another when there is no peak
     surcharge: tuple[float, ...] = ()  # on each kind's criterion, in parameters
     anchored: bool = False  # a fit with an allowance holds it to the data at quiet ends
+    # Of a spline, (V, Q): what each coefficient's square costs, beside the same change in the residual.
+    stiffness: Tensor | None = None
 
     @property
     def first_alone(self) -> int:
         """The kind to begin with when there is no peak."""
         return self.names.index("linear") if self.first in self.needs_peaks else self.first
+
+    @property
+    def reported_names(self) -> tuple[str, ...]:
+        """A spline is one background to the caller, whatever its stiffness."""
+        return tuple("spline" if name.startswith("spline") else name for name in self.names)
 
     def extra_parameters(self, background_kind: Tensor) -> Tensor | float:
         return (
@@ -43,7 +60,10 @@ class BackgroundChoices:
         )
 
     def neighbours(self) -> Tensor:
-        """(V, V): which kinds are worth trying from each, being at most two terms away."""
+        """(V, V): which kinds are worth trying from each, being at most two terms or steps away."""
+        if self.stiffness is not None:
+            steps = torch.arange(len(self.names))
+            return ((steps[:, None] - steps).abs() - 1.5).abs() < 1
         free = self.lower < self.upper
         distance = (free[:, None] != free[None]).sum(-1)
         return (distance > 0) & (distance <= 2)
@@ -55,18 +75,39 @@ class BackgroundChoices:
         return cls(background, (name,), lower, upper)
 
     @classmethod
-    def automatic(cls, optical: bool, n_points: int) -> "BackgroundChoices":
-        """Polynomials on an optical axis; else a line, or a step that cannot be negative on a polynomial."""
+    def spline(cls, spline: Spline, n_points: int, shifts: float | None, named: bool) -> "BackgroundChoices":
+        """A level, a line, a parabola and ever softer splines. `shifts` is the range in 1/cm, if it has one.
+
+        The criterion of a spline is its marginal likelihood, so a mode is charged as far as it is free.
+        """
+        if not spline.chosen:
+            wanted = _OTHER_SEGMENTS if shifts is None else round(shifts / _KNOT_SPACING)
+            most = max(min(_MOST_SEGMENTS, n_points // _POINTS_PER_SEGMENT), 1)
+            spline = Spline(min(max(wanted, _FEWEST_SEGMENTS), most))
+        waves = spline.wavenumbers
+        steps = max(math.ceil(math.log(float(waves[-1]) / _STIFFEST, _SOFTER)), 0) + 1
+        cuts = _STIFFEST * _SOFTER ** torch.arange(steps, dtype=torch.float64)[:, None]
+        modes, ratio = waves <= _NEGLIGIBLE * cuts, (waves / cuts) ** 6
+        free = torch.cat([torch.ones(3, spline.terms).tril().bool(), pad(modes, (3, 0), value=True)])
+        prices = ((ratio.reciprocal().log1p() / math.log(n_points) - 1) * modes).sum(-1)
+        names = tuple(f"spline_{step}" for step in range(steps + 3))
+        first = 1 if shifts is None else 2 + int((cuts <= shifts / _FIRST_HALF_WAVE).sum())
+        return cls(
+            spline,
+            names if named else ("constant", "linear", *names[2:]),
+            *_open_where(free),
+            first=first if shifts is None or shifts > _FIRST_HALF_WAVE else 1,
+            surcharge=(0.0, 0.0, 0.0, *prices.tolist()),
+            stiffness=pad(ratio, (3, 0, 3, 0)),
+        )
+
+    @classmethod
+    def automatic(cls, optical: bool, n_points: int, shifts: float | None = None) -> "BackgroundChoices":
+        """A spline on an optical axis; else a line, or a step that cannot be negative on a polynomial."""
         if optical:
-            degree = min(_HIGHEST_DEGREE, max(n_points // 60, 2))
-            free = torch.ones(degree + 1, degree + 1, dtype=torch.bool).tril()
-            names = ("constant", "linear", *(f"polynomial_{n}" for n in range(2, degree + 1)))
-            lower, upper = _open_where(free)
-            # A curve's mean stays above the data's minimum, or it would sink and broad peaks fill the hole.
-            lower[2:, 0] = 0
-            return cls(Polynomial(degree), names, lower, upper, first=min(degree // 2, 3))
+            return cls.spline(Spline(), n_points, shifts, named=False)
         degree = min(_HIGHEST_UNDER_STEP, max(n_points // 25, 1))
-        names = ("constant", "linear", "shirley", "shirley_slope")
+        names: tuple[str, ...] = ("constant", "linear", "shirley", "shirley_slope")
         names += tuple(f"shirley_polynomial_{n}" for n in range(2, degree + 1))
         free = torch.ones(degree + 1, degree + 2, dtype=torch.bool).tril()[[0, 1, *range(degree + 1)]]
         free[2:, -1] = True

@@ -13,6 +13,7 @@ from torchspec.model.description import (
     EXTRA,
     POSITION,
     WIDTH,
+    WIDTHS,
     Description,
     Link,
     Peak,
@@ -69,7 +70,15 @@ def _with_partners(peaks: list[Peak], frame: Frame) -> list[Peak]:
 
 
 def _kind(key: str) -> str:
-    return "amplitude" if key in AMPLITUDES else key if key in ("position", "fwhm") else "extra"
+    return (
+        "amplitude"
+        if key in AMPLITUDES
+        else "width"
+        if key in WIDTHS
+        else key
+        if key == "position"
+        else "extra"
+    )
 
 
 @dataclass
@@ -100,7 +109,7 @@ class _Linker:
         """How a value under `key` maps to the working axis."""
         if key == "position":
             return self.frame
-        return Frame(0.0, abs(self.frame.scale) if key in ("fwhm", "area") else 1.0)
+        return Frame(0.0, abs(self.frame.scale) if key in (*WIDTHS, "area") else 1.0)
 
     def natural(self, peak: int, slot: int) -> tuple[float, float]:
         return natural_limits(self.shapes[peak], self.min_fwhm, self.reach)[slot]
@@ -124,6 +133,11 @@ class _Linker:
         else:
             source = self.index[given.peak]
             with about(subject):
+                if given.key == "fwhm" != self.shapes[source].width_key:
+                    raise InputError(
+                        f"the width of {given.peak!r} is fitted in its parts. Link to one of those, such as "
+                        f"{self.shapes[source].width_key!r}."
+                    )
                 check_choice(f"parameter of {given.peak!r}", given.key, self.peaks[source].keys)
                 if _kind(given.key) != _kind(key):
                     raise InputError(f"it cannot be linked to {given.key!r}, which has other units.")

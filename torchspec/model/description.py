@@ -10,6 +10,7 @@ from torchspec.model.doublets import Doublet
 from torchspec.nn.base import Shape
 
 AMPLITUDES = ("height", "area")
+WIDTHS = ("fwhm", "gaussian_fwhm", "lorentzian_fwhm")
 # A peak's parameters stand in this order. Every slot from EXTRA on is an extra of its shape.
 AMPLITUDE, POSITION, WIDTH, EXTRA = range(4)
 
@@ -50,7 +51,7 @@ class Peak:
 
     @property
     def keys(self) -> tuple[str, ...]:
-        return (*AMPLITUDES, "position", "fwhm", *(extra.name for extra in self.shape.extras))
+        return (*AMPLITUDES, "position", self.shape.width_key, *(extra.name for extra in self.shape.extras))
 
 
 @dataclass(frozen=True)

@@ -119,13 +119,13 @@ def parse_peaks(table: Mapping[str, Any], default_shape: Shape) -> list[Peak]:
             with about(f"Peak {name!r}"):
                 if key in _TOP_KEYS and key != "shape":
                     raise InputError(f"{key!r} belongs to the whole model: put it above the first [[peak]].")
-                check_choice("key", key, ("name", "group", "shape", "doublet", *peak.keys))
+                check_choice("key", key, ("name", "group", "shape", "doublet", *_keys(peak)))
             with about(f"Peak {name!r}, key {key!r}"):
                 if key == "doublet":
                     peak.doublet = doublet_of(given)
                 elif key == "group" and not isinstance(given, str | int):
                     raise InputError(f"a group's name must be text, not {given!r}.")
-                elif key in peak.keys:
+                elif key in _keys(peak):
                     peak.values[key] = (
                         _parse_link(given, names + partners)
                         if isinstance(given, str)
@@ -134,7 +134,38 @@ def parse_peaks(table: Mapping[str, Any], default_shape: Shape) -> list[Peak]:
         if all(key in peak.values for key in AMPLITUDES):
             raise InputError(f"Peak {name!r} has both 'height' and 'area'. Give one: the other follows.")
         peaks.append(peak)
+    _split_into_parts(peaks)
     return peaks
+
+
+def _keys(peak: Peak) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*peak.keys, *peak.shape.derived]))
+
+
+def _split_into_parts(peaks: list[Peak]) -> None:
+    """Peaks whose derived quantities the file states or links to are fitted by those."""
+    links = [value for peak in peaks for value in peak.values.values() if isinstance(value, Link)]
+    shapes = dict[Shape, Shape]()
+    for peak in peaks:
+        whole, own_keys = peak.shape, peak.keys
+        linked = [link.key for link in links if link.peak in (peak.name, partner_name(peak.name))]
+        wanted = [key for key in (*peak.values, *linked) if key in whole.derived and key not in own_keys]
+        if not wanted:
+            continue
+        peak.shape = shapes.setdefault(whole, whole.in_parts())
+        starts = {extra.name: extra.start for extra in whole.extras}
+        replaced = [key for key in peak.values if key not in peak.keys]
+        for key in replaced:
+            value = peak.values.pop(key)
+            if not isinstance(value, Value) or value.start is None or value != Value(value.start):
+                raise InputError(
+                    f"Peak {peak.name!r}: {key!r} cannot be bounded, fixed or linked together with "
+                    f"{wanted[0]!r}, since it follows from {' and '.join(whole.derived)}. Hold those instead."
+                )
+            starts[key] = value.start
+        if replaced and ("fwhm" in starts or "fwhm" in peak.keys):
+            parts = whole.parts_from(starts.pop("fwhm", math.nan), *starts.values())
+            peak.values = dict(zip(whole.derived, map(Value, parts), strict=True)) | peak.values
 
 
 def _finite(what: str, given: Any) -> float:

@@ -4,6 +4,9 @@ from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.asymmetric_lorentzian import LA, LF
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Parameter, Shape
+from torchspec.nn.continuum.fano import Fano
+from torchspec.nn.continuum.fermi_edge import FermiEdge
+from torchspec.nn.continuum.spline import Spline
 from torchspec.nn.doniach_sunjic import DoniachSunjic
 from torchspec.nn.exponential import Exponential
 from torchspec.nn.exponential_tail import ExponentialTail
@@ -27,6 +30,8 @@ __all__ = [
     "DoniachSunjic",
     "Exponential",
     "ExponentialTail",
+    "Fano",
+    "FermiEdge",
     "GLProduct",
     "Gaussian",
     "Linear",
@@ -39,6 +44,7 @@ __all__ = [
     "Shape",
     "Shirley",
     "SpectrumModel",
+    "Spline",
     "Template",
     "Tie",
     "Tougaard",

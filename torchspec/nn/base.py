@@ -65,13 +65,28 @@ class Shape(Component):
     `x` is (N,). The parameters share any batch shape (...).
     """
 
-    extras: tuple[Parameter, ...] = ()  # without units; "mixing" comes first where there is one
+    # They have no units, but for a `lorentzian_fwhm`. "mixing" comes first where there is one.
+    extras: tuple[Parameter, ...] = ()
     fixed_width = False  # the shape brings its own width, `natural_fwhm()`, and `fwhm` is held there
     area_diverges = False  # the area is then taken over the range of `x`
+    derived: tuple[str, ...] = ()  # further quantities that are reported with an error; see `derive`
+    width_key = "fwhm"  # the name of the width that is fitted
 
     def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         """The peak of unit height, elementwise in `offset` (..., N) and the parameters (..., 1)."""
         raise NotImplementedError
+
+    def derive(self, unit: float, fwhm: Tensor, *extras: Tensor) -> tuple[Tensor, ...]:
+        """Each of `derived` in the caller's units, where one of the axis here is `unit` of the caller's."""
+        return ()
+
+    def in_parts(self) -> "Shape":
+        """The same curve with the `derived` quantities as its parameters, so that a model can hold them."""
+        return self
+
+    def parts_from(self, fwhm: float, *extras: float) -> tuple[float, ...]:
+        """Each of `derived`, roughly, from a start in the caller's units."""
+        return ()
 
     def natural_fwhm(self) -> float:
         raise NotImplementedError

@@ -11,6 +11,9 @@ from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.asymmetric_lorentzian import LA, LF, from_notation
 from torchspec.nn.backgrounds import Constant, Linear, NoBackground, Polynomial, Shirley
 from torchspec.nn.base import Background, Component, Shape
+from torchspec.nn.continuum.fano import Fano, FanoInParts
+from torchspec.nn.continuum.fermi_edge import FermiEdge, FermiEdgeInParts
+from torchspec.nn.continuum.spline import Spline
 from torchspec.nn.custom import as_background, as_shape
 from torchspec.nn.doniach_sunjic import DoniachSunjic
 from torchspec.nn.exponential import Exponential
@@ -19,7 +22,7 @@ from torchspec.nn.gl_product import GLProduct
 from torchspec.nn.pseudo_voigt import Gaussian, Lorentzian, PseudoVoigt
 from torchspec.nn.template import Template
 from torchspec.nn.tougaard import Tougaard, Tougaard3
-from torchspec.nn.voigt import Voigt
+from torchspec.nn.voigt import Voigt, VoigtInParts
 
 SHAPES: dict[str, Callable[..., Shape]] = {
     kind.name: kind
@@ -34,12 +37,28 @@ SHAPES: dict[str, Callable[..., Shape]] = {
         DoniachSunjic,
         LA,
         LF,
+        Fano,
+        FermiEdge,
         Template,
     )
 }
+# What a model file's shapes become where it holds their derived quantities. A stored result names them.
+IN_PARTS: dict[str, Callable[..., Shape]] = {
+    kind.name: kind for kind in (VoigtInParts, FanoInParts, FermiEdgeInParts)
+}
 BACKGROUNDS: dict[str, Callable[..., Background]] = {
     kind.name: kind
-    for kind in (Shirley, Linear, Constant, Polynomial, Tougaard, Tougaard3, Exponential, NoBackground)
+    for kind in (
+        Shirley,
+        Linear,
+        Constant,
+        Polynomial,
+        Tougaard,
+        Tougaard3,
+        Exponential,
+        Spline,
+        NoBackground,
+    )
 }
 BACKGROUNDS["shirley_slope"] = lambda: Shirley(slope=True)
 # Every name that `background="auto"` can report, so that its choice can be asked for.
@@ -55,7 +74,7 @@ def _build(what: str, makers: Mapping[str, Callable[..., Any]], given: Any) -> A
     if "kind" not in settings:
         raise InputError(f"A {what} given as a table needs a 'kind', such as {next(iter(makers))!r}.")
     kind = settings.pop("kind")
-    maker = VARIANTS.get(str(kind)) if what == "background" else None
+    maker = (VARIANTS if what == "background" else IN_PARTS).get(str(kind))
     if maker is None:
         check_choice(what, kind, makers)
     try:
@@ -79,6 +98,10 @@ def make_background(given: Any) -> Background:
 def describe(component: Component) -> dict[str, Any] | None:
     """The table that rebuilds `component`, or None for a user's own module."""
     settings = component.settings()
-    if settings is None or type(component) not in (*SHAPES.values(), *BACKGROUNDS.values()):
+    if settings is None or type(component) not in (
+        *SHAPES.values(),
+        *IN_PARTS.values(),
+        *BACKGROUNDS.values(),
+    ):
         return None
     return {"kind": component.name, **settings}

@@ -13,18 +13,20 @@ import torch
 from torch import Tensor
 
 from torchspec.nn import _chebyshev as chebyshev
-from torchspec.nn.base import Parameter, Shape
+from torchspec.nn.base import Parameter, Shape, elementwise_gradient
 from torchspec.spectra import as_real_tensor
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 REACH = 1.5
 TERMS, SINGLE_PRECISION_TERMS, MIXING_TERMS = 33, 24, 33
+_LEAST_SQUARE = 1e-4
 
 
 class _Tables(NamedTuple):
     profile: Tensor  # (mixing terms, 3, terms): P, and its derivatives by r and by mixing
     area: Tensor  # (mixing terms, 2): the area for unit height and width, and its derivative
     total_width: Tensor  # total / (Gaussian + Lorentzian), by the Lorentzian's share of that sum
+    squared_gaussian: Tensor  # (Gaussian / total)², by the mixing
 
 
 def gaussian_width(mixing: np.ndarray) -> np.ndarray:
@@ -56,6 +58,7 @@ def tables() -> _Tables:
             torch.from_numpy(np.stack([profile, *(2 * chebyshev.derivative(profile, a) for a in (1, 0))], 1)),
             torch.from_numpy(np.stack([area, 2 * chebyshev.derivative(area, 0)], 1)),
             torch.from_numpy(chebyshev.fit(total, 0)),
+            torch.from_numpy(chebyshev.fit(gaussian**2, 0)),
         )
 
 
@@ -72,6 +75,7 @@ class Voigt(Shape):
 
     name = "voigt"
     extras = (Parameter("mixing", 0.3, 0.0, 1.0),)
+    derived = ("gaussian_fwhm", "lorentzian_fwhm")
 
     def __init__(self) -> None:
         super().__init__()
@@ -99,6 +103,56 @@ class Voigt(Shape):
         position, fwhm, mixing = parameters
         area, by_mixing = _look_up(self._tables.area, mixing).unbind(-1)
         return [torch.zeros_like(position), area, fwhm * by_mixing]
+
+    def derive(self, unit: float, fwhm: Tensor, *extras: Tensor) -> tuple[Tensor, ...]:
+        # The Gaussian's share falls to zero as a root, whose slope is kept finite.
+        squared = _look_up(self._tables.squared_gaussian, extras[0])
+        return fwhm * unit * (
+            squared + (_LEAST_SQUARE - squared).clamp(min=0).detach()
+        ).sqrt(), fwhm * unit * extras[0]
+
+    def in_parts(self) -> Shape:
+        return VoigtInParts()
+
+    def parts_from(self, fwhm: float, *extras: float) -> tuple[float, ...]:
+        return fwhm * math.sqrt(max(1 - extras[0], 0.01)), fwhm * extras[0]
+
+
+class VoigtInParts(Shape):
+    """The Voigt peak by its two widths, for a model that links, bounds or fixes either."""
+
+    name = "voigt_in_parts"
+    width_key = "gaussian_fwhm"
+    extras = (Parameter("lorentzian_fwhm", 0.02, 0.0, 4.0),)
+    derived = (*Voigt.derived, "mixing")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.whole = Voigt()
+
+    def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
+        total = voigt_fwhm(fwhm, extras[0])
+        return self.whole.profile(offset, total, extras[0] / total)
+
+    def derivatives(
+        self, x: Tensor, height: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor
+    ) -> list[Tensor]:
+        total, slopes = elementwise_gradient(voigt_fwhm, fwhm, extras[0])
+        mixing = extras[0] / total
+        *same, by_total, by_mixing = self.whole.derivatives(x, height, position, total, mixing)
+        by_mixing = by_mixing / total[..., None]
+        by_total = by_total - by_mixing * mixing[..., None]
+        return [*same, by_total * slopes[0][..., None], by_total * slopes[1][..., None] + by_mixing]
+
+    def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
+        total = voigt_fwhm(fwhm, extras[0])
+        return self.whole.unit_area(x, position, total, extras[0] / total)
+
+    def full_width(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
+        return voigt_fwhm(fwhm, extras[0])
+
+    def derive(self, unit: float, fwhm: Tensor, *extras: Tensor) -> tuple[Tensor, ...]:
+        return fwhm * unit, extras[0] * unit, extras[0] / voigt_fwhm(fwhm, extras[0])
 
 
 def voigt_fwhm(gaussian_fwhm: Tensor, lorentzian_fwhm: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ WITH_TOTAL = ("position", "fwhm", "area")  # these also have a total error
 def quantities(shapes: list[Shape]) -> list[str]:
     """The names of what is reported for each peak."""
     extras = [extra.name for shape in shapes for extra in shape.extras]
-    return list(dict.fromkeys([*CORE, *extras]))
+    return list(dict.fromkeys([*CORE, *extras, *(name for shape in shapes for name in shape.derived)]))
 
 
 def blank_fields(layout: Layout, status: Tensor) -> Fields:

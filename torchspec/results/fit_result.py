@@ -77,8 +77,10 @@ class FitResult(PeakResult):
         bits = self.fields["bound_bits"]
         flags = {name: torch.zeros_like(bits, dtype=torch.bool) for name in self.quantities}
         for peak in range(bits.shape[1]):
-            extras = [extra.name for extra in self.layout.shape_of(peak).extras]
-            for slot, name in enumerate(["height", "position", "fwhm", *extras]):
+            shape = self.layout.shape_of(peak)
+            for slot, name in enumerate(
+                ["height", "position", shape.width_key, *(e.name for e in shape.extras)]
+            ):
                 flags[name][:, peak] = bits[:, peak] >> slot & 1
         flags["area"] = flags["height"]
         return {name: self._batched(values) for name, values in flags.items()}
@@ -97,8 +99,16 @@ class FitResult(PeakResult):
         peaks = self.layout.components(x, self.fields["peak_parameters"])
         coefficients = self.fields["background_parameters"]
         background = self.layout.background(x, peaks.sum(1), coefficients.nan_to_num(0.0))
+        if "hump_parameters" in self.fields:
+            background = background + self.layout.components(x, self.fields["hump_parameters"]).sum(1)
         background = background.masked_fill(self.fields["bic"].isnan()[:, None], math.nan)
-        return peaks[..., order.argsort()], background[..., order.argsort()]
+        peaks, background = peaks[..., order.argsort()], background[..., order.argsort()]
+        if "filtered_range" in self.fields:  # whatever was measured there is background
+            first, last = self.fields["filtered_range"].split(1, -1)
+            slack, y = 1e-9 * abs(self.layout.frame.scale), self.fields["y"]
+            hidden = (self.x >= first - slack) & (self.x <= last + slack) & y.isfinite()
+            background = torch.where(hidden, y - peaks.sum(1), background)
+        return peaks, background
 
     def _in_pieces(self, pick: Any) -> Tensor:
         """`pick(peaks, background)` over the batch, a few thousand spectra at a time."""
@@ -106,7 +116,9 @@ class FitResult(PeakResult):
         if len(self) <= size:
             return self._batched(pick(*self._curves()))
         names = [
-            name for name in self.fields if name.endswith("parameters") or name.startswith(("stored", "bic"))
+            name
+            for name in self.fields
+            if name.endswith("parameters") or name.startswith(("stored", "bic", "filtered", "y"))
         ]
         pieces = (
             replace(self, fields={name: self.fields[name][first : first + size] for name in names})

@@ -1,6 +1,7 @@
 """A fit written out as a model, to be edited and run again."""
 
 import copy
+import itertools
 import json
 import os
 import re
@@ -10,12 +11,13 @@ from typing import Any
 
 from torchspec.errors import InputError
 from torchspec.io.store import check_not_input, replacing
-from torchspec.model.description import line_name, partner_name
+from torchspec.model.description import WIDTHS, line_name, partner_name
 from torchspec.model.model_file import FORMAT_VERSION
 from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
 from torchspec.nn.base import Component
 from torchspec.nn.pseudo_voigt import PseudoVoigt
 from torchspec.nn.registry import describe
+from torchspec.spectra import OPTICAL_AXES
 
 # A `FitResult`, which imports this module.
 Result = Any
@@ -41,7 +43,9 @@ def _one(result: Result, index: Any) -> Result:
 
 def _described(part: Component) -> Any:
     table = describe(part)
-    return _OWN_MODULE if table is None else table if len(table) > 1 else table["kind"]
+    return (
+        _OWN_MODULE if table is None else table if len(table) > 1 else table["kind"].removesuffix("_in_parts")
+    )
 
 
 def _background(one: Result) -> Any:
@@ -54,14 +58,15 @@ def _background(one: Result) -> Any:
     return name
 
 
-def _fitted(one: Result, peak: int) -> dict[str, float]:
+def _fitted(one: Result, peak: int, field: str = "peak_parameters") -> dict[str, float]:
     """A peak's own parameters, on the axis of the data as it was before any charge correction."""
     frame, shape = one.layout.frame, one.layout.shape_of(peak)
-    height, position, fwhm, *extras = one.peak_parameters[peak].tolist()
+    height, position, fwhm, *extras = getattr(one, field)[peak].tolist()
     values = {"position": frame.to_caller(position) - _charge_shift(one), "height": height}
     if not shape.fixed_width:
-        values["fwhm"] = fwhm * abs(frame.scale)
-    return values | {extra.name: value for extra, value in zip(shape.extras, extras, strict=False)}
+        values[shape.width_key] = fwhm
+    values |= {extra.name: value for extra, value in zip(shape.extras, extras, strict=False)}
+    return {key: value * abs(frame.scale) if key in WIDTHS else value for key, value in values.items()}
 
 
 def _charge_shift(one: Result) -> float:
@@ -103,7 +108,11 @@ def _states(one: Result) -> list[dict[str, Any]]:
         held = is_partner or bool(one.allowed_for)
         entry |= {key: {"fixed": entry[key]} for key in list(values)[2:] if key != "fwhm" and held}
         leader = column - 1 if is_partner else tallest
-        linked = ["height", "fwhm"] if is_partner else ["fwhm"] * (held and column != tallest)
+        linked = (
+            ["height", "fwhm"]
+            if is_partner
+            else ["fwhm"] * (held and column != tallest and one.axis not in OPTICAL_AXES)
+        )
         of_leader = _fitted(one, leader)
         for key in linked:
             if of_leader.get(key) and values.get(key):
@@ -116,6 +125,20 @@ def _states(one: Result) -> list[dict[str, Any]]:
     return peaks
 
 
+def _humps(one: Result) -> list[dict[str, Any]]:
+    """The lines that were part of the background. A model can hold them only as peaks."""
+    count = int(one.hump_parameters[:, 0].isfinite().sum()) if "hump_parameters" in one.fields else 0
+    peaks = []
+    for number in range(count):
+        values = {
+            key: float(f"{value:.9g}") for key, value in _fitted(one, number, "hump_parameters").items()
+        }
+        entry = {key: value if key == "height" else {"fixed": value} for key, value in values.items()}
+        shape = _described(one.layout.shape_of(0))
+        peaks.append({"name": f"background{number + 1}", "group": "background", "shape": shape} | entry)
+    return peaks
+
+
 def _model(one: Result) -> tuple[dict[str, Any], list[int]]:
     """The model, and the result's column for each of its peaks."""
     settings, layout = one.settings, one.layout
@@ -124,12 +147,12 @@ def _model(one: Result) -> tuple[dict[str, Any], list[int]]:
     if settings["noise"] in ("uniform", "counts", "correlated"):
         model["noise"] = settings["noise"]
     if layout.by_state:
-        peaks = _states(one)
+        peaks = _states(one) + _humps(one)
         if all(peak["shape"] == peaks[0]["shape"] for peak in peaks):
             for peak in peaks:
                 model["shape"] = peak.pop("shape")
         allowance = {"allowance": True} if bool(one.allowed_for) else {}
-        return model | allowance | {"peak": peaks}, list(range(len(peaks)))
+        return model | allowance | {"peak": peaks}, list(range(int(one.n_peaks)))
     if settings["model"] and settings["model"].get("allowance"):
         model["allowance"] = True
     if layout.names is None:
@@ -148,6 +171,8 @@ def _model(one: Result) -> tuple[dict[str, Any], list[int]]:
         if "area" in entry:
             del values["height"]
             values["area"] = one.area[column].item()
+        for key in entry.keys() & ({"fwhm", "mixing", "asymmetry", "thermal_share"} - values.keys()):
+            del entry[key]  # a start for what was then fitted in its parts
         for key, value in values.items():
             entry[key] = _restarted(entry.get(key), value, key, bool(at_bound[key][column]))
         peaks.append({"name": layout.name_of(column)} | entry)
@@ -198,9 +223,11 @@ def save_model(result: Result, path: str | os.PathLike[str], index: Any, overwri
     model, columns = _model(one)
     lines = [*_header(one, model), ""]
     lines += [_assignment(key, value) for key, value in model.items() if key != "peak"]
-    for entry, column in zip(model["peak"], columns, strict=True):
-        area, std = one.area[column].item(), one.area_std[column].item()
-        lines += ["", f"[[peak]]  # fitted area {area:.5g} +/- {std:.2g}"]
+    for entry, column in itertools.zip_longest(model["peak"], columns):
+        note = "part of the background"
+        if column is not None:
+            note = f"fitted area {one.area[column].item():.5g} +/- {one.area_std[column].item():.2g}"
+        lines += ["", f"[[peak]]  # {note}"]
         lines += [_assignment(key, value) for key, value in entry.items()]
     check_not_input(path, result.metadata)
     with replacing(path, overwrite=overwrite) as scratch:

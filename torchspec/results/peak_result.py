@@ -75,7 +75,8 @@ class PeakResult:
     @property
     def quantities(self) -> list[str]:
         """The names of the per-peak fields that have an error bar."""
-        return quantities(list(self.layout.shapes))
+        # A result that an earlier version stored lacks the derived ones.
+        return [name for name in quantities(list(self.layout.shapes)) if name in self.fields]
 
     @property
     def peak_names(self) -> list[str]:

@@ -106,6 +106,13 @@ def summary(result: Any) -> str:
             "" if table["kind"][row] == "line" else f", {table['kind'][row]} of state {table['group'][row]}"
         )
         lines.append(f"  {table['name'][row] or row}: {', '.join(values)}{total}{kind}")
+        if derived := result.layout.shape_of(row).derived:
+            parts = (
+                f"{name} {table[name][row]:.4g} ± {table[name + '_std'][row]:.2g}"
+                for name in derived
+                if name in table
+            )
+            lines += [f"    {text}" for text in [", ".join(parts)] if text]
         if "formula_note" in table and table["formula_note"][row]:
             lines.append(f"    {table['formula_note'][row]} There the covariance is used.")
     return "\n".join(lines + [one.advice] * bool(one.status))

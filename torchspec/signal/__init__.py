@@ -2,6 +2,7 @@
 
 from torchspec.signal.backgrounds import linear_background, shirley_background, tougaard_background
 from torchspec.signal.cosmic_rays import find_cosmic_rays
+from torchspec.signal.filter_edge import find_filter_edge
 from torchspec.signal.flat_runs import find_saturation, find_zero_padding
 from torchspec.signal.noise import find_spikes, noise_std, remove_spikes
 from torchspec.signal.smoothing import (
@@ -17,6 +18,7 @@ __all__ = [
     "box_smooth",
     "exponential_smooth",
     "find_cosmic_rays",
+    "find_filter_edge",
     "find_saturation",
     "find_spikes",
     "find_zero_padding",

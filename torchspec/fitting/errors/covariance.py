@@ -54,6 +54,14 @@ class Errors(NamedTuple):
     std: Tensor  # (B, all parameters), with the true full width in place of the width parameter
     area_covariance: Tensor  # (B, K, K)
     position_covariance: Tensor  # (B, K, K)
+    covariance: Tensor  # (B, all parameters, all parameters)
+
+
+def within_peaks(model: SpectrumModel, covariance: Tensor, first: int, stop: int) -> Tensor:
+    """The covariance (B, M, M, K) of each peak's own parameters, for peaks that share a shape."""
+    span, count = slice(model.offsets[first], model.offsets[stop]), stop - first
+    blocks = covariance[:, span, span].unflatten(2, (count, -1)).unflatten(1, (count, -1))
+    return blocks.diagonal(dim1=1, dim2=3)
 
 
 def propagate(model: SpectrumModel, x: Tensor, parameters: Tensor, covariance: Tensor) -> Errors:
@@ -72,13 +80,12 @@ def propagate(model: SpectrumModel, x: Tensor, parameters: Tensor, covariance: T
         blocks.copy_(torch.stack([shape.unit_area(x, *own), *by_own], 1))
         if shape.full_width(x, *own) is not own[1]:
             slopes = torch.stack([torch.zeros_like(height), *shape.full_width_gradient(x, *own)], 1)
-            within = covariance[:, span, span].unflatten(2, (count, -1)).unflatten(1, (count, -1))
-            within = within.diagonal(dim1=1, dim2=3)
+            within = within_peaks(model, covariance, first, stop)
             widths = (slopes[:, :, None] * within * slopes[:, None]).sum((1, 2))
             variance[:, span].unflatten(-1, (count, -1))[..., 2] = widths
     places = torch.tensor(model.offsets[:-1], dtype=torch.long, device=full.device) + 1
     of_areas, of_positions = area_rows @ covariance @ area_rows.mT, covariance[:, places[:, None], places]
-    return Errors(variance.clamp(min=0).sqrt(), of_areas, of_positions)
+    return Errors(variance.clamp(min=0).sqrt(), of_areas, of_positions, covariance)
 
 
 def spread_flags(model: SpectrumModel, flags: Tensor) -> Tensor:

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from torchspec.fitting.search import thresholds
 from torchspec.likelihood.allowance import Allowance
+from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.description import Prior
 from torchspec.nn.backgrounds import Polynomial, Shirley, legendre
+from torchspec.nn.priors import Beliefs
 
 # The data's level at an end is a mean over about a thirtieth of the window, which lies here.
 _END = 0.97
@@ -17,6 +19,8 @@ _INNER = (-0.5, 0.0, 0.5)
 def describe_background(backgrounds: BackgroundChoices) -> list[Prior]:
     """The two ends; some points where it must not sag below both; and each bend under a step."""
     background = backgrounds.background
+    if backgrounds.stiffness is not None:  # a spline has only its penalty
+        return [Prior("smooth", {f"background.{mode.name}": 1.0}) for mode in background.coefficients[3:]]
     if not (backgrounds.anchored and isinstance(background, Polynomial) and background.terms):
         return []
     names = [f"background.{coefficient.name}" for coefficient in background.coefficients]
@@ -34,8 +38,7 @@ def describe_background(backgrounds: BackgroundChoices) -> list[Prior]:
     return priors + [Prior("bend", {name: 1.0}, knee=thresholds.END_KNEE) for name in names[2:-1] if stepped]
 
 
-def background_beliefs(count: int, allowance: Allowance, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The centres and weights (A, count) of the `count` priors that `describe_background` gave."""
+def _anchor_beliefs(count: int, allowance: Allowance, rows: Tensor) -> tuple[Tensor, Tensor]:
     ends, spread, top = allowance.ends[rows], allowance.ends_std[rows], allowance.top[rows, None]
     sags, bends = len(_INNER) + 1, max(count - len(_INNER) - 3, 0)
     lowest, side = ends.min(-1, keepdim=True)
@@ -44,3 +47,20 @@ def background_beliefs(count: int, allowance: Allowance, rows: Tensor) -> tuple[
     centre = torch.cat([ends, lowest.expand(-1, sags), torch.zeros_like(of_bend)], -1)
     weight = torch.cat([1 / spread, of_sag.expand(-1, sags), of_bend], -1) * ~allowance.determined[rows, None]
     return centre[:, :count], weight[:, :count]
+
+
+def background_beliefs(
+    backgrounds: BackgroundChoices, count: int, chunk: Chunk, rows: Tensor, background_kind: Tensor
+) -> Beliefs:
+    """The numbers of the `count` priors that `describe_background` gave. Some need an allowance."""
+    scale = chunk.noise.variance[rows].nan_to_num(1.0).sqrt()
+    if backgrounds.stiffness is not None:
+        # The penalty is measured against the data's own hold on a smooth curve.
+        hold = (chunk.noise.precision_of_smooth().mean(-1) * len(chunk.x))[rows]
+        stiffness = backgrounds.stiffness.to(scale)[background_kind, 3:]
+        weight = (stiffness * (hold / scale.square())[:, None]).sqrt()
+        return Beliefs(torch.zeros_like(weight), weight, scale)
+    if chunk.allowance is None or count == 0:
+        off = scale.new_zeros(len(rows), count)
+        return Beliefs(off, off, scale)
+    return Beliefs(*_anchor_beliefs(count, chunk.allowance, rows), scale)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Bounds
+from torchspec.fitting.families.background_priors import background_beliefs
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled
@@ -59,7 +60,16 @@ class Family:
         """The fits of spectra `rows` from `start`, in its precision."""
         lower, upper = self.bounds(count, chunk, rows, background_kind, start.dtype)
         n_parameters = (lower < upper).sum(-1) + self.backgrounds.extra_parameters(background_kind)
-        return Posed(Attempts(rows, start, lower, upper), n_parameters)
+        beliefs, priors = None, self.model(count).priors
+        if priors is not None:  # a plain model has only its background's
+            beliefs = background_beliefs(self.backgrounds, len(priors.rows), chunk, rows, background_kind).to(
+                start
+            )
+        return Posed(Attempts(rows, start, lower, upper, beliefs), n_parameters)
+
+    def doubtful_signal(self, count: int, x: Tensor, parameters: Tensor, peaks: Tensor) -> Tensor:
+        """The part of the `peaks`' sum (B, N) that needs an allowance for error of shape."""
+        return peaks
 
     def first_coefficients(self, chunk: Chunk) -> Tensor:
         return self.backgrounds.background.guess(chunk.x, *chunk.ends())

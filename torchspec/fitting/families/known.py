@@ -2,20 +2,17 @@
 
 import copy
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Bounds
 from torchspec.errors import InputError
-from torchspec.fitting.families.background_priors import background_beliefs
-from torchspec.fitting.families.base import Family, Posed
+from torchspec.fitting.families.base import Family
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled
 from torchspec.model.description import AMPLITUDE, POSITION
-from torchspec.nn.priors import Beliefs
 
 
 class FixedFamily(Family):
@@ -49,15 +46,6 @@ class FixedFamily(Family):
                 f"(K,), or the batch's shape {batch_shape} followed by K."
             ) from None
         return family
-
-    def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
-        """A model's only priors are those of a background under an allowance."""
-        posed, priors = super().pose(count, chunk, rows, start, background_kind), self._compiled.model.priors
-        if priors is None or chunk.allowance is None:
-            return posed
-        numbers = background_beliefs(len(priors.rows), chunk.allowance, rows)
-        beliefs = Beliefs(*numbers, chunk.noise.variance[rows].sqrt()).to(start)
-        return Posed(replace(posed.attempts, beliefs=beliefs), posed.n_parameters)
 
     def on_chunk_scale(self, values: Tensor, chunk: Chunk, rows: Tensor) -> Tensor:
         scale = chunk.scale[rows, None]

@@ -1,11 +1,13 @@
 """Any number of free lines of one shape: the family of the published search."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Bounds
+from torchspec.fitting.families.background_priors import describe_background
 from torchspec.fitting.families.base import Family
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
@@ -24,6 +26,7 @@ class Pruning:
     min_fwhm: float  # on the working axis
     step: float  # of the working axis
     humps: bool = False  # leave broad humps to the background
+    max_fwhm: float = math.inf  # of a band
 
 
 class OpenFamily(Family):
@@ -45,7 +48,8 @@ class OpenFamily(Family):
         self._compiled: dict[int, Compiled] = {}
 
     def describe(self, count: int) -> Description:
-        return describe_lines(count, self.shape, self.doublet)
+        peaks = describe_lines(count, self.shape, self.doublet).peaks
+        return Description(peaks, priors=describe_background(self.backgrounds))
 
     def compiled(self, count: int) -> Compiled:
         if count not in self._compiled:

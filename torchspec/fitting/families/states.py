@@ -44,11 +44,9 @@ class StateFamily(OpenFamily):
     `energy_offset` turns the axis into binding energy, `offset + |scale| * working`, where that is known.
     """
 
-    def __init__(
-        self, plain: OpenFamily, level: Level | None, energy_offset: float | None, optical: bool
-    ) -> None:
+    def __init__(self, plain: OpenFamily, level: Level | None, energy_offset: float | None) -> None:
         super().__init__(plain.backgrounds, plain.shape, plain.frame, plain.pruning, plain.doublet)
-        self.level, self.energy_offset, self.optical = level, energy_offset, optical
+        self.level, self.energy_offset = level, energy_offset
         unit = abs(self.frame.scale)
         keys = ["height", "position", "fwhm", *(extra.name for extra in self.shape.extras), *KINDS]
         self.column = {key: index for index, key in enumerate(keys)}
@@ -73,7 +71,7 @@ class StateFamily(OpenFamily):
         usual = (level.fwhm / unit, t.USUAL_WIDTH_SPREAD) if level else (0.1, t.ANY_WIDTH_SPREAD)
         self.shared = {"usual_fwhm": (self.pruning.step / 2, 4.0, *usual)}
         if "mixing" in self.column:
-            self.shared["usual_mixing"] = (0.0, 1.0, *(t.BAND_MIXING if optical else t.USUAL_MIXING))
+            self.shared["usual_mixing"] = (0.0, 1.0, *t.USUAL_MIXING)
         if self.asymmetric:
             self.shared["usual_asymmetry"] = (-0.3, 0.3, *t.USUAL_ASYMMETRY)
         if level is not None and self.split:
@@ -202,7 +200,9 @@ class StateFamily(OpenFamily):
             upper[:, index] *= kept
 
         of_lines = self._beliefs(lines, metal, lone, allowance, rows)
-        of_background = background_beliefs(len(self._background_priors), allowance, rows)
+        of_background = background_beliefs(
+            self.backgrounds, len(self._background_priors), chunk, rows, background_kind
+        )[:2]
         centre, weight = (
             torch.cat([*own, common.expand(len(rows), -1), last.to(start)], -1)
             for own, common, last in zip(of_lines, shared, of_background, strict=True)
@@ -216,7 +216,7 @@ class StateFamily(OpenFamily):
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Blocks of centres and of weights for the lines' own priors."""
         zero, apart = torch.zeros_like(lines[..., WIDTH]), metal | lone
-        spreads = (t.BAND_SPREADS,) * 2 if self.optical else (t.STATE_SPREADS, t.OTHER_KIND_SPREADS)
+        spreads = t.STATE_SPREADS, t.OTHER_KIND_SPREADS
         weights = [
             (zero + 1 / own).masked_fill(apart, 1 / other) for own, other in zip(*spreads, strict=True)
         ]

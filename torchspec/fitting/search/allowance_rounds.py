@@ -36,10 +36,11 @@ def estimate_about(
 
     peaks, background = model.peaks_and_background(chunk.x, parameters)
     curve = peaks + background
-    return allowance_estimation.about_fit(chunk, mode, curve, peaks, jacobian_of), chunk.y - curve
+    signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
+    return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve
 
 
-def _change(old: Noise, new: Noise) -> Tensor:
+def change_of_weights(old: Noise, new: Noise) -> Tensor:
     """How far each spectrum's weights have moved on the scale of a line, relative to their size."""
     assert old.weight is not None and new.weight is not None
     level = (new.variance * new.points_per_sample()) / (old.variance * old.points_per_sample())
@@ -61,7 +62,9 @@ def _renew(candidates: Candidates, rows: Tensor, mode: str, least_change: float)
     for count, some in list(candidates.winners(rows, thresholds.LENIENT, rules=False)):
         new = estimate_about(candidates, count, some, candidates.entry(count).parameters[some], mode)[0]
         if least_change:
-            moved = (_change(chunk.noise.select(some), new.widened()) > least_change).nonzero()[:, 0]
+            moved = (change_of_weights(chunk.noise.select(some), new.widened()) > least_change).nonzero()[
+                :, 0
+            ]
             some, new = some[moved], new.select(moved)
         if len(some):
             adopt(chunk, new, some)

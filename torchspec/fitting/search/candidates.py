@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +36,13 @@ class Fits:
         return self.score + _LAST * (self.rejected > 0)
 
 
+class Proposal(NamedTuple):
+    n_lines: int
+    rows: Tensor  # (A,)
+    start: Tensor  # (A, P)
+    background_kind: Tensor  # (A,)
+
+
 class Candidates:
     def __init__(
         self, family: Family, chunk: Chunk, solver: Solver, criterion: str, count: int | None
@@ -43,6 +51,7 @@ class Candidates:
         self.family, self.chunk, self.solver, self.count = family, chunk, solver, count
         self.penalty = chunk.n.log() if criterion == "bic" else torch.full_like(chunk.n, 2.0)
         self.rows = torch.arange(len(chunk), device=chunk.y.device)
+        self.most = torch.zeros_like(self.rows)  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
         self.entries: dict[int, Fits] = {}
 
@@ -52,6 +61,11 @@ class Candidates:
             zero = torch.zeros_like(self.rows)
             self.entries[count] = Fits(parameters, zero, zero.double() + math.inf, zero.clone(), zero.clone())
         return self.entries[count]
+
+    def score(self, rows: Tensor, cost: Tensor, n_parameters: Tensor) -> Tensor:
+        """The criterion of fits to those spectra."""
+        price = self.penalty[rows] * (n_parameters + self.chunk.noise.n_parameters[rows])
+        return (self.chunk.deviance(rows, cost) + price).nan_to_num(math.inf, math.inf)
 
     def solve(
         self,
@@ -67,8 +81,7 @@ class Candidates:
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
-        price = self.penalty[rows] * (n_parameters + chunk.noise.n_parameters[rows])
-        score = (chunk.deviance(rows, found.cost) + price).nan_to_num(math.inf, math.inf)
+        score = self.score(rows, found.cost, n_parameters)
         if not (self.applies_rules and count and isinstance(family, OpenFamily)):
             return found, score, torch.zeros_like(rows)
         lines = family.lines(count, found.parameters)

@@ -67,7 +67,7 @@ class Levels:
     """The families of states for one axis. `first` is the level to begin with, and `source` its origin."""
 
     def __init__(self, lines: OpenFamily, data: Checked, given: Any) -> None:
-        self.lines, self.optical, self.offset = lines, data.optical, _energy_offset(data)
+        self.lines, self.offset = lines, _energy_offset(data)
         self.elements = set(data.metadata.get("elements") or ())
         self._families: dict[Level | None, StateFamily] = {}
         self.first: Level | None = None
@@ -99,7 +99,7 @@ class Levels:
 
     def family(self, level: Level | None) -> StateFamily:
         if level not in self._families:
-            self._families[level] = StateFamily(self.lines, level, self.offset, self.optical)
+            self._families[level] = StateFamily(self.lines, level, self.offset)
         return self._families[level]
 
     def rivals(self, x: Tensor, signal: Tensor, width: Tensor) -> Iterator[tuple[Level, Tensor, Tensor]]:

@@ -51,6 +51,7 @@ class Search:
             room = (candidates.chunk.n / 2 - family.n_coefficients) // family.line_price
             given = candidates.count
             self.most = room.clamp(1, max(max_peaks, 1)).long() if given is None else given + (room > given)
+            candidates.most = self.most
 
     def _due(self, count: int, name: str, wanted: Tensor | bool) -> Tensor:
         """The `wanted` rows from which a move has yet to be made. They are marked as having made it."""

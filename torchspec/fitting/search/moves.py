@@ -8,19 +8,12 @@ from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
-from torchspec.fitting.search import proposals, thresholds
-from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search import band_moves, proposals, thresholds
+from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
 from torchspec.model.description import AMPLITUDE, POSITION
 from torchspec.optim.problem import Limits
-
-
-class Proposal(NamedTuple):
-    n_lines: int
-    rows: Tensor  # (A,)
-    start: Tensor  # (A, P)
-    background_kind: Tensor  # (A,)
 
 
 class Move(NamedTuple):
@@ -172,6 +165,13 @@ def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[P
     yield with_lines(candidates, count, rows, torch.cat(changed, 1))
 
 
+def _may_lift_bands(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
+    stiffness = candidates.family.backgrounds.stiffness
+    if stiffness is None or count > thresholds.MANY_LINES:
+        return False
+    return stiffness.any(-1).to(best.device)[candidates.entries[count].background_kind]
+
+
 # Those that grow are made from the fewest lines upward, and then the others from the most lines downward.
 MOVES: dict[str, Move] = {
     "grow": Move(_grow, range(-1, 2), _may_grow, grows=True),
@@ -181,6 +181,13 @@ MOVES: dict[str, Move] = {
     "kind": Move(_change_kind, range(-2, 1), _has_kinds),
     "prune": Move(_prune, None, _may_prune),
     "shrink": Move(_shrink, range(2), lambda _, count, __: count >= 2),
+    # Among many bands a whole fit is dear, so these are made from the best alone.
+    "add bands": Move(band_moves.add_bands, range(1), grows=True),
+    "stiffness": Move(_change_background, range(1), _has_backgrounds, exhaustive=True),
+    "drop bands": Move(band_moves.drop_bands, range(1), lambda _, count, __: count > 0),
+    "lift bands": Move(band_moves.lift_bands, range(1), _may_lift_bands),
 }
-# The moves that each search leaves out. It makes all others.
-NOT_FOR_FREE_PEAKS, NOT_FOR_STATES = ("bend", "kind"), ("background",)
+_OF_BANDS = ("add bands", "stiffness", "drop bands", "lift bands")
+BAND_MOVES = ("prune", *_OF_BANDS)
+# The moves that each other search leaves out. It makes the rest.
+NOT_FOR_FREE_PEAKS, NOT_FOR_STATES = ("bend", "kind", *_OF_BANDS), ("background", *_OF_BANDS)

@@ -27,7 +27,14 @@ def _box_sums(values: Tensor, reaches: list[int]) -> tuple[Tensor, Tensor]:
     return inner, whole - inner
 
 
-def find_bumps(x: Tensor, residual: Tensor, weight: Tensor | None, narrowest: Tensor, count: int) -> Tensor:
+def find_bumps(
+    x: Tensor,
+    residual: Tensor,
+    weight: Tensor | None,
+    narrowest: Tensor,
+    count: int,
+    widest: float = math.inf,
+) -> Tensor:
     """Height, position and width, (B, count, 3), of the residual's most significant separate bumps.
 
     Boxes of every width from `narrowest` (B,) points up are compared with their surroundings.
@@ -37,11 +44,14 @@ def find_bumps(x: Tensor, residual: Tensor, weight: Tensor | None, narrowest: Te
         parts = (slice(first, first + size) for first in range(0, len(residual), size))
         return torch.cat(
             [
-                find_bumps(x, residual[own], None if weight is None else weight[own], narrowest[own], count)
+                find_bumps(
+                    x, residual[own], None if weight is None else weight[own], narrowest[own], count, widest
+                )
                 for own in parts
             ]
         )
     reaches = sorted({round(1.7**power) for power in range(max(1, int(math.log(max(n / 7, 1), 1.7)) + 1))})
+    reaches = [reach for reach in reaches if reach == 1 or 4 * reach < widest * n / 2]
     precision = torch.ones_like(residual[:1]) if weight is None else weight.square()
     inner, outer = _box_sums(residual * precision, reaches)
     inner_variance, outer_variance = (
@@ -74,7 +84,7 @@ def _take(lines: Tensor, index: Tensor) -> Tensor:
     return lines[rows, index]
 
 
-def _without(lines: Tensor, first: Tensor, count: int) -> Tensor:
+def without(lines: Tensor, first: Tensor, count: int) -> Tensor:
     """Candidates that lack `count` lines from each index in `first` (B, C)."""
     index = torch.arange(lines.shape[1] - count, device=lines.device)
     return _take(lines, index + count * (index >= first[..., None]))
@@ -90,19 +100,23 @@ def split(lines: Tensor, x: Tensor, white_residual: Tensor, most: int = threshol
     sums = pad(white_residual.square() - white_residual.square().mean(-1, keepdim=True), (1, 0)).cumsum(-1)
     first, stop = (torch.searchsorted(x, lines[..., POSITION] + side * lines[..., WIDTH]) for side in (-1, 1))
     misfit = (sums.gather(-1, stop) - sums.gather(-1, first)) / (stop - first + 1).sqrt()
-    chosen = _lowest(-misfit, most)
+    return halved(lines, _lowest(-misfit, most))
+
+
+def halved(lines: Tensor, chosen: Tensor) -> Tensor:
+    """Candidates with two narrower lines in place of each of those `chosen` (B, C)."""
     halves = _take(lines, chosen)[:, :, None].repeat(1, 1, 2, 1)
     halves[..., AMPLITUDE] *= thresholds.HALF_HEIGHT
     halves[..., POSITION] += halves[..., WIDTH] * lines.new_tensor(
         [-thresholds.HALF_OFFSET, thresholds.HALF_OFFSET]
     )
     halves[..., WIDTH] *= thresholds.HALF_WIDTH
-    return torch.cat([_without(lines, chosen, 1), halves], 2)
+    return torch.cat([without(lines, chosen, 1), halves], 2)
 
 
 def drop(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
     """Without one of the least significant lines."""
-    return _without(lines, _lowest(lines[..., AMPLITUDE] * lines[..., WIDTH].sqrt(), most), 1)
+    return without(lines, _lowest(lines[..., AMPLITUDE] * lines[..., WIDTH].sqrt(), most), 1)
 
 
 def merge(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
@@ -117,4 +131,4 @@ def merge(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
     spread = 8 * math.log(2) * (pairs[..., POSITION] - merged[..., POSITION, None]).square()
     merged[..., WIDTH] = (share * (pairs[..., WIDTH].square() + spread)).sum(-1).sqrt()
     merged[..., AMPLITUDE] = area.sum(-1) / merged[..., WIDTH]
-    return torch.cat([_without(lines, chosen, 2), merged[:, :, None]], 2)
+    return torch.cat([without(lines, chosen, 2), merged[:, :, None]], 2)

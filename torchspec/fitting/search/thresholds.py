@@ -84,15 +84,15 @@ METAL_HEIGHT = 0.25
 # A line in a doublet's window is more likely a state of that level than a lone line of another element.
 LONE_PRICE = 2.0
 # How far the logarithm of a state's width, and its mixing, scatter about the region's usual ones. A metal's
-# line and a lone one are freer, and the bands of a Raman spectrum owe each other little.
-STATE_SPREADS, OTHER_KIND_SPREADS, BAND_SPREADS = (0.15, 0.06), (0.5, 0.25), (1.0, 0.4)
+# line and a lone one are freer.
+STATE_SPREADS, OTHER_KIND_SPREADS = (0.15, 0.06), (0.5, 0.25)
 # Beyond this many standard deviations the tails are heavy, so that a satellite can be broad.
 WIDTH_KNEE, MIXING_KNEE = 2.0, 2.0
 # The logarithm of the usual width, about the table's: instruments and samples differ by a factor of two.
 # With no level it may be anything.
 USUAL_WIDTH_SPREAD, ANY_WIDTH_SPREAD = 0.6, 5.0
 # Centres and standard deviations.
-USUAL_MIXING, BAND_MIXING, USUAL_ASYMMETRY = (0.25, 0.2), (0.6, 0.4), (0.02, 0.08)
+USUAL_MIXING, USUAL_ASYMMETRY = (0.25, 0.2), (0.02, 0.08)
 METAL_ASYMMETRY, METAL_TAIL, MOST_ASYMMETRY = (0.1, 0.1), (0.5, 0.3), 0.5
 # Two lines nearer than this many widths are one line's error of shape. The price rises by one standard
 # deviation for each such share of a width that they come nearer.
@@ -121,6 +121,33 @@ DETERMINED_WIDTH = 0.05
 SATELLITE_WIDTH, SATELLITE_LOSS = 1.3, 5.0
 # With an allowance the criterion is rougher, and another count is a rival within this much.
 STATES_CLOSE_CALL = 6.0
+
+# --- The bands of an optical spectrum
+
+# In 1/cm. Even a band of a glass or of water is narrower, and fluorescence is broader.
+WIDEST_BAND = 350.0
+# The centre and the standard deviation of a band's mixing.
+BAND_MIXING = (0.6, 0.4)
+# A line whose top is within this share of its width from the window's end may be a mere flank.
+TOP_SEEN = 0.25
+# A pedestal is this many times as broad as the tallest band, and under this share of its height. It
+# may be of any height from this share of the widest band on: what has such sharp bands has none so broad.
+PEDESTAL_WIDTH, PEDESTAL_HEIGHT, WIDE_PEDESTAL = 12.0, 0.03, 0.7
+# Two bands nearer than this many widths are one band's error of shape, unless one is so many times broader.
+BANDS_APART, UNLIKE_BANDS = 0.6, 4.0
+# A change moves the bands within this many of their summed widths. The background follows it too if it is
+# broader than this over the number of coefficients: a third of the distance between a spline's knots.
+BAND_REACH, BROAD_SITE = 1.0, 0.6
+# Enough to tell whether one change pays.
+NEARBY = Limits(iterations=12, tolerance=3e-4)
+# Bumps that are looked for, besides one for every two bands, each at least so many correlation lengths wide.
+BAND_BUMPS, BAND_LENGTHS = 10, 1.5
+# The most broad bands that are lifted out of a spline at once: the D and G bands of carbon overlap.
+LIFTED = 2
+# In a band's price: the least bump that is tried as a band; the least misfit under a band that is tried as
+# two; the strength from which a lone band is not tried without; and the loss with the other bands held that
+# may yet turn into a gain once they are free.
+LEAST_BUMP, LEAST_MISFIT, SURE_BAND, BAND_NEAR_MISS = 0.3, 0.4, 6.0, 0.5
 
 # --- Recognising a level
 

@@ -16,7 +16,7 @@ from torchspec.fitting.series.tracking import Tracked
 from torchspec.model.description import EXTRA, WIDTH
 from torchspec.optim.problem import Limits
 from torchspec.results.fields import Fields
-from torchspec.results.status import Status, status_fields
+from torchspec.results.status import Status, masking_faults, status_fields
 
 # A component is present where its height exceeds this many standard errors.
 _PRESENT = 3.0
@@ -102,7 +102,7 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     usual = parameter_map.peaks(series.values)[:, WIDTH] * abs(frame.scale)
     unknown |= present & (fields["fwhm_std"] > torch.maximum(usual, fwhm / 4) / 2)
     faults |= {
-        Status.SPIKES_MASKED: chunk.spiked,
+        **masking_faults(chunk),
         Status.PEAK_LIMIT: torch.full_like(chunk.spiked, series.at_limit),
         Status.AT_BOUND: stuck.any(-1),
         Status.UNDETERMINED: unknown.any(-1) | _crossing(series, parameters, tracked.held),

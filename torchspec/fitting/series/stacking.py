@@ -11,6 +11,7 @@ from torch import Tensor
 from torchspec.errors import InputError
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.plan import Plan
+from torchspec.signal.cosmic_rays import neighbour_rows
 from torchspec.spectra import Spectra
 
 # Points nearer than this share of the finest step are one point, written with different rounding.
@@ -122,12 +123,24 @@ def stack(regions: Iterable[Spectra]) -> Spectra:
     return Spectra(x, y, first.name if len(names) == 1 else "series", first.axis, coords, metadata)
 
 
+def _neighbours(plan: Plan, rows: Tensor) -> Tensor | None:
+    """The spectra beside `rows`, which tell a camera's cosmic rays from bands.
+
+    On a photoelectron axis a line of a few points may well be in one spectrum alone, as at a surface.
+    """
+    if plan.neighbours is not None:
+        return plan.neighbours[rows]
+    beside = neighbour_rows(rows, len(plan.data.y)) if plan.data.optical and plan.noise == "auto" else None
+    return None if beside is None else plan.data.y.detach()[beside]
+
+
 def view(plan: Plan, rows: Tensor) -> Plan:
     """A plan for just these `rows`. Of interleaved grids it drops the points that none of them has."""
     part, data = copy.copy(plan), plan.data
     part.data = replace(data, y=data.y[rows.to(data.y.device)], batch_shape=(len(rows),))
     part.std = None if plan.std is None else plan.std[rows.to(plan.std.device)]
     if not data.metadata.get(INTERLEAVED):
+        part.neighbours = _neighbours(plan, rows.to(data.y.device))
         return part
     valid, x = part.data.y.isfinite().cpu()[:, data.order], plan.x.cpu()
     own = x[valid[valid.sum(-1).argmax()]]
