@@ -41,7 +41,8 @@ def score(title, cases, sheet=None):
     wanted, missed, invented, seconds, results = 0, 0, 0, [], []
     for label, survey, photon_energy, must, allowed in cases:
         start = time.process_time()
-        found = ts.identify(survey, photon_energy)
+        with warnings.catch_warnings(action="ignore"):
+            found = ts.identify(survey, photon_energy)
         seconds.append(time.process_time() - start)
         absent, extra = must - set(found.elements), set(found.elements) - allowed
         wanted, missed, invented = wanted + len(must), missed + len(absent), invented + bool(extra)

@@ -29,7 +29,10 @@ def without_satellites(x: np.ndarray, y: np.ndarray, photon_energy: float) -> tu
         stripped = y - sum(share * np.interp(x + gap, x, stripped) for gap, share in satellites)
     other = make_scan(x, stripped)
     other = replace(other, variance=scan.variance * (scan.scale / other.scale) ** 2)
-    return (other, satellites) if _structure(other, scan) < _structure(scan, scan) else (scan, ())
+    # Mg Kα has no monochromator, so only data that were already stripped lack its satellites.
+    odds = 1.7 if abs(photon_energy - MG_K_ALPHA) < 1 else 1.0
+    simpler = _structure(other, scan) < odds * _structure(scan, scan)
+    return (other, satellites) if simpler else (scan, ())
 
 
 def _structure(scan: Scan, measured: Scan) -> float:

@@ -19,7 +19,7 @@ _ODDS = {
     3.0: "C O",
     0.3: "N Si",
     0.15: "F Na S Cl Ca",
-    0.08: "Al P Ar Ti Fe Cu Zn",
+    0.08: "B Al P Ar Ti Fe Cu Zn",
     0.005: "Be Sc Rb Rh Pr Nd Sm Eu Gd Tb Dy Er Yb Re Os Hg Tl U",
     0.001: "Ne Kr Xe Ho Tm Lu Th",
     0.0: "Tc Pm Po At Rn Fr Ra Ac Pa",

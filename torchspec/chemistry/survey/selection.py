@@ -127,7 +127,9 @@ def _explain(scan: Scan, candidate: Candidate, satellites: Satellites) -> Explai
         modes.append(placed.feature.doubt * max(placed.area, placed.expected) * unit)
         sharp += (0.12 * line) ** 2
         for gap, share in satellites:
-            sharp += (0.3 * share * placed.area * profile(x, placed, -gap)) ** 2
+            stripped = share * placed.area * profile(x, placed, -gap)
+            sharp += (0.3 * stripped) ** 2
+            curve -= 0 if level else stripped  # an Auger line had no satellite to strip
         for order, share in enumerate(_PLASMON_SHARES if candidate.element in PLASMONS else (), 1):
             loss, fwhm = order * PLASMONS[candidate.element], np.hypot(placed.fwhm, 3 * order)
             modes.append(share * placed.area * profile(x, placed, loss, fwhm))
