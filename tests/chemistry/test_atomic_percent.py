@@ -20,6 +20,7 @@ SCOFIELD = {
     "O 1s": (531.0, 2.93, 0, 0),
     "Ti 2p": (458.6, 7.91, 5.7, 0.5),
     "Sn 3d": (486.6, 25.05, 8.42, 2 / 3),
+    "Mo 3d": (232.5, 9.5, 3.15, 2 / 3),
     "Sn 4d": (26.0, 2.7, 0, 0),
 }
 
@@ -98,6 +99,25 @@ def test_a_peak_named_for_another_level_is_left_out(pet):
     model = {"peak": [{"name": "C-C", "position": 285}, {"name": "K 2p3/2", "position": 293}]}
     percent = ts.atomic_percent([ts.fit(spectra, model=model), pet[1]])
     assert values(percent)["C 1s"] == pytest.approx(71.4, abs=0.3)
+
+
+@pytest.mark.parametrize(("at", "peaks", "within"), [(403.0, 2, 0.3), (399.0, 1, 5)])
+def test_a_measured_element_is_taken_out_of_another_region(pet, at, peaks, within):
+    x = np.arange(392, 408, 0.1)
+    lines = ((398.5, 5.94), (at, 1.8))  # Mo 3p3/2 and N 1s, of one atom each
+    y = 100 + sum(280 * barns * np.exp(-((x - centre) ** 2) / 0.6) for centre, barns in lines)
+    nitrogen = ts.Spectra(x, y + np.random.default_rng(0).normal(size=len(x)), "N 1s", metadata=RATE)
+    parts = [fitted(region("Mo 3d", 1), 2), fitted(nitrogen, peaks), pet[0]]
+    percent = ts.atomic_percent(parts, errors="total")
+    assert values(percent)["N 1s"] == pytest.approx(100 / 12, abs=within)  # 28 with Mo 3p3/2 in it
+    assert "The area of N 1s is cleared of Mo 3p3/2." in percent.notes and percent["N 1s"].std > 3
+
+
+def test_the_search_and_the_factors_agree_on_half_a_doublet(pet):
+    whole, half = (ts.fit(region("Sn 3d", 2, window=window)) for window in ((-6, 14), (-5, 5)))
+    assert half.peak_kind.tolist() == [["main"]]
+    expected = values(ts.atomic_percent([whole, pet[1]]))
+    assert values(ts.atomic_percent([half, pet[1]])) == pytest.approx(expected, abs=0.5)
 
 
 def test_transmission_time_and_sweeps_divide_the_area(pet):

@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchspec.chemistry.levels import Level
 from torchspec.chemistry.shares import CompositionWarning, shares
 from torchspec.errors import InputError, check_choice, check_number
+from torchspec.results import overlaps
 from torchspec.results.areas import Estimate, chosen_peaks, in_batch_shape
 from torchspec.results.counting import counting_times
 from torchspec.results.factors import PhotonEnergy, computed_factors
@@ -138,6 +139,8 @@ def atomic_percent(
     regions = named_regions(results)
     if sensitivity is not None and not isinstance(sensitivity, Mapping):
         raise InputError('sensitivity must give a factor for each region, as in {"C 1s": 1.0, "O 1s": 2.93}.')
+    if errors == "total" and not all("area_covariance_total" in result.fields for _, result in regions):
+        raise InputError("A result was stored without total errors. Fit its spectra again.")
     for name in (
         *(sensitivity or ()),
         *(peaks or ()),
@@ -175,36 +178,64 @@ def region_amounts(
         else own_peaks(result, level)
         for (name, result), level in zip(regions, levels, strict=True)
     ]
-    seen = _sums(regions, [mask.double() for mask in counted])[0]
-    area = seen.detach().cpu().numpy()
+    count = len(regions[0][1])
+    times, unknown = counting_times(regions) if per_second else ([np.ones(count)] * len(regions), [])
+    seconds, weights = np.stack(times, -1), [mask.double() for mask in counted]
     if sensitivity is None:
         known = [level for level in levels if level]
-        weights = [
-            mask * doublet_completion(result, level, own_peaks(result, level))
-            for (_, result), level, mask in zip(regions, known, counted, strict=True)
-        ]
-        whole, variances, judged = _sums(regions, weights)
         found = computed_factors(regions, known, photon_energy, source_angle)
-        alarms, notes, doubt = alarms + found.warnings, notes + found.notes, found.doubt
         divisor = np.prod(list(found.parts.values()), axis=0)
-        share = (seen / whole).nan_to_num(1.0).detach().cpu().numpy()
-        columns = {"factor": divisor * share, **found.parts, "share_of_level": share}
+        completion = [doublet_completion(r, level) for (_, r), level in zip(regions, known, strict=True)]
+        wholes = [weight * scale for weight, scale in zip(weights, completion, strict=True)]
+        kept, removed = _without_overlaps(
+            regions, known, wholes, found.photon_energy, divisor * seconds, peaks
+        )
+        area = _sums(regions, [w * share for w, share in zip(weights, kept, strict=True)])[0]
+        whole, variances, _ = _sums(regions, [w * share for w, share in zip(wholes, kept, strict=True)])
+        before, _, judged = _sums(regions, wholes)
+        variances["total"] += (overlaps.DOUBT * (before - whole).detach()) ** 2
+        seen = (area / whole).nan_to_num(1.0).detach().cpu().numpy()
+        columns = {"factor": divisor * seen, **found.parts, "share_of_level": seen}
         columns["photon_energy"] = found.photon_energy
+        alarms, notes, doubt = alarms + found.warnings, notes + removed + found.notes, found.doubt
     else:
-        whole, variances, judged = _sums(regions, [mask.double() for mask in counted])
-        divisor = np.broadcast_to([_given_factor(name, sensitivity) for name in names], area.shape)
+        whole, variances, judged = _sums(regions, weights)
+        area = whole
+        divisor = np.broadcast_to([_given_factor(name, sensitivity) for name in names], seconds.shape)
         columns, doubt = {"factor": divisor}, np.zeros(1)
-    times, unknown = counting_times(regions) if per_second else ([np.ones(len(area))] * len(regions), [])
-    seconds = np.stack(times, -1)
 
     scale = whole.new_tensor(divisor * seconds)
     value = whole / scale
     covariance = {errors: torch.diag_embed(variance / scale**2) for errors, variance in variances.items()}
     covariance["total"] = covariance["total"] + whole.new_tensor(doubt) * value[:, :, None] * value[:, None]
-    columns = {"area": area, "seconds": seconds, **columns}
-    return Amounts(
-        names, levels, value, covariance, judged, columns, alarms + unknown, notes + _doubtful_fits(regions)
+    columns = {"area": area.detach().cpu().numpy(), "seconds": seconds, **columns}
+    alarms, notes = alarms + unknown, notes + _doubtful_fits(regions)
+    return Amounts(names, levels, value, covariance, judged, columns, alarms, notes)
+
+
+def _without_overlaps(
+    regions: Regions,
+    levels: list[Level],
+    weights: list[Tensor],
+    photon: np.ndarray,
+    scale: np.ndarray,
+    chosen: Container[str],
+) -> tuple[list[Tensor], list[str]]:
+    """The share of each peak that is no other element's, and notes. Peaks that were `chosen` stay whole."""
+    kept, lines = overlaps.cleared(
+        [
+            overlaps.measured(result, levels[at], photon[:, at], weights[at].cpu().numpy(), scale[:, at])
+            for at, (_, result) in enumerate(regions)
+        ]
     )
+    shares_kept, notes = [], []
+    for at, (name, _) in enumerate(regions):
+        shares_kept.append(
+            torch.ones_like(weights[at]) if name in chosen else weights[at].new_tensor(kept[at])
+        )
+        if at in lines and name not in chosen:
+            notes.append(f"The area of {levels[at].name} is cleared of {', '.join(lines[at])}.")
+    return shares_kept, notes
 
 
 def _one_for_each_element(regions: Regions, alarms: list[str], notes: list[str]) -> Regions:
@@ -266,6 +297,8 @@ def _sums(regions: Regions, weights: list[Tensor]) -> tuple[Tensor, dict[str, Te
         for errors, name in _ERRORS.items():
             covariance = fields.get(name, fields["area_covariance"]).nan_to_num(0.0).detach()
             variances[errors].append(torch.einsum("bi,bij,bj->b", weight, covariance, weight).clamp(min=0))
+
+        variances["total"][-1] = variances["total"][-1].maximum(variances["noise"][-1])
 
     def stacked(parts: list[Tensor]) -> Tensor:
         return torch.stack([part.to(device) for part in parts], -1)

@@ -125,9 +125,15 @@ def _joined(of_regions: list[Row], amounts: Amounts | None, at: int, of_survey: 
         return of_survey
     value, covariance = amounts.value[at].detach().cpu(), amounts.covariance["total"][at].detach().cpu()
     surveyed = {row["element"]: row["atomic_percent"] for row in of_survey}
+    # A region that shows no peak does not overrule a survey that shows the element.
+    used = torch.tensor(
+        [bool(value[k] > 0) or row["element"] not in surveyed for k, row in enumerate(of_regions)]
+    )
+    of_regions = [row for row, is_used in zip(of_regions, used, strict=True) if is_used]
+    value, covariance, judged = value[used], covariance[used][:, used], amounts.judged[at].cpu()[used]
     measured = [row["element"] for row in of_regions]
     others = [row for row in of_survey if row["element"] not in measured]
-    in_both = torch.tensor([element in surveyed for element in measured])
+    in_both = torch.tensor([element in surveyed for element in measured], dtype=torch.bool)
     link = sum(surveyed.get(element, 0.0) for element in measured)
     if not value.sum() > 0 or (others and not (link > 0 and value[in_both].sum() > 0)):
         return of_survey
@@ -139,7 +145,7 @@ def _joined(of_regions: list[Row], amounts: Amounts | None, at: int, of_survey: 
         value = torch.cat([value, torch.from_numpy(scale * percent)])
         covariance = torch.block_diag(covariance, spread.square().diag())
     share, error = shares(value, covariance)
-    error[: len(measured)].masked_fill_(~amounts.judged[at].cpu(), torch.nan)
+    error[: len(measured)].masked_fill_(~judged, torch.nan)
     return [
         row | {"atomic_percent": 100 * float(share[index]), "atomic_percent_std": 100 * float(error[index])}
         for index, row in enumerate(of_regions + others)

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torchspec.chemistry.levels import LEVELS, Level
 from torchspec.chemistry.names import level_from_name
+from torchspec.results.areas import groups_of, kinds_of
 from torchspec.results.fit_result import FitResult
+from torchspec.results.kinds import LineKind
 
 _CHARGING = 15.0  # eV: how far outside its range a named level may lie
 
 
 def level_of(name: str, result: FitResult) -> Level | None:
     """The level that the fit used, or else that of the region's name, if its window can hold it."""
-    used = Counter(text for text in np.ravel(getattr(result, "level", "")).tolist() if text in LEVELS)
+    used = Counter(text for text in np.ravel(result.level).tolist() if text in LEVELS)
     if used:
         return LEVELS[used.most_common(1)[0][0]]
     level = level_from_name(name) or level_from_name(result.name)
@@ -32,42 +34,36 @@ def level_of(name: str, result: FitResult) -> Level | None:
 
 def own_peaks(result: FitResult, level: Level | None) -> Tensor:
     """(B, K): the peaks that are not another level's, by the search's verdict or by their name in a model."""
-    area = result.fields["area"]
-    foreign = np.broadcast_to(np.asarray(result.kind) == "foreign", (*result.batch_shape, area.shape[1]))
-    named = [level_from_name(result.layout.name_of(peak)) for peak in range(area.shape[1])]
-    others = np.array([level is not None and other not in (None, level) for other in named], dtype=bool)
-    return torch.as_tensor(~(foreign.reshape(area.shape) | others), device=area.device)
+    kinds = kinds_of(result)
+    named = [level_from_name(result.layout.name_of(peak)) for peak in range(kinds.shape[1])]
+    others = [level is not None and other not in (None, level) for other in named]
+    return (kinds != LineKind.FOREIGN) & ~kinds.new_tensor(others, dtype=torch.bool)
 
 
-def doublet_completion(result: FitResult, level: Level, counted: Tensor) -> Tensor:
+def doublet_completion(result: FitResult, level: Level) -> Tensor:
     """(B, K): what turns a peak's area into its doublet's, where the window holds one line of the two."""
-    area = result.fields["area"].detach()
+    area, kinds, own = result.fields["area"].detach(), kinds_of(result), own_peaks(result, level)
     if not level.split or not area.shape[1]:
         return torch.ones_like(area)
     sign = -1 if result.axis == "kinetic" else 1
-    position, window = sign * result.fields["position"].detach(), sign * result.x
-    position = position - sign * result.fields.get("x_offset", area.new_zeros(len(area)))[:, None]
-    apart = position[:, None] - position[:, :, None]  # from the peak of the row to that of the column
+    offset = result.fields.get("x_offset", area.new_zeros(len(area)))[:, None]
+    position, window = sign * (result.fields["position"].detach() - offset), sign * result.x
+    # A fit with no doublets does not say which peaks are partners; their distance does.
+    apart = position[:, None] - position[:, :, None]
     paired = (apart - level.split).abs() < max(
         0.3 * min(level.split, 1), 0.1 * level.split + level.split_spread
     )
-    paired &= counted[:, None] & counted[:, :, None]
-    alone = ~paired.any(1) & ~paired.any(2) & counted & position.isfinite()
-    cut_above, cut_below = (
-        position + level.split > float(window.max()),
-        position - level.split < float(window.min()),
-    )
+    paired &= own[:, None] & own[:, :, None]
+    alone = own & (kinds >= 0) & (kinds != LineKind.PARTNER) & ~paired.any(1) & ~paired.any(2)
+    groups = groups_of(result)
+    has_partner = ((groups[:, :, None] == groups[:, None]) & (kinds == LineKind.PARTNER)[:, None]).any(-1)
+    alone &= ~has_partner
 
+    lacks_partner = alone & (position + level.split > float(window.max()))
+    lacks_main = alone & (position - level.split < float(window.min())) & (sign > 0)
+    lacks_main &= position > level.highest + 0.5 * level.split
     # The tallest line tells what the window holds: a weak peak at its end may be a partner's satellite.
-    tallest = result.fields["height"].detach().nan_to_num(0.0).mul(counted).argmax(-1, keepdim=True)
-    is_partner = cut_below & (position > (level.highest + level.lowest + level.split) / 2) & (sign > 0)
-    is_partner = (is_partner & alone & (position > level.highest + 0.5 * level.split)).gather(1, tallest)
-    is_main = (cut_above & alone).gather(1, tallest) & ~is_partner
-    searched = np.broadcast_to(np.asarray(result.kind) == "main", (*result.batch_shape, area.shape[1]))
-    lone_main = (
-        alone
-        & cut_above
-        & (is_main | torch.as_tensor(searched.copy(), device=area.device).reshape(area.shape))
-    )
-    scale = torch.ones_like(area).masked_fill(lone_main | (is_main & alone), 1 + level.ratio)
-    return scale.masked_fill(is_partner & alone, 1 + 1 / level.ratio)
+    tallest = (result.fields["height"].detach().nan_to_num(0.0) * own).argmax(-1, keepdim=True)
+    only_main, only_partner = lacks_partner.gather(1, tallest), lacks_main.gather(1, tallest)
+    scale = torch.ones_like(area).masked_fill(alone & (only_main | (kinds == LineKind.MAIN)), 1 + level.ratio)
+    return scale.masked_fill(alone & only_partner, 1 + 1 / level.ratio)

@@ -1,6 +1,7 @@
 """The X-ray satellites of an anode without a monochromator."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -8,20 +9,26 @@ from scipy import ndimage
 from torchspec.chemistry.sensitivity import AL_K_ALPHA, MG_K_ALPHA
 from torchspec.chemistry.survey.scan import Scan, make_scan
 
-Satellites = tuple[tuple[float, float], ...]
 # Each repeats the spectrum at a lower binding energy: (eV, share). Model-estimated.
-_SATELLITES: dict[float, Satellites] = {
+_SATELLITES = {
     MG_K_ALPHA: ((8.4, 0.08), (10.1, 0.045), (17.6, 0.005), (20.2, 0.005), (48.6, 0.005)),
     AL_K_ALPHA: ((9.8, 0.065), (11.8, 0.035), (20.1, 0.004), (23.4, 0.003), (69.7, 0.005)),
 }
+# The structure that stripping leaves, over that before it, up to which satellites are possible.
+_POSSIBLE = 1.5
+
+
+class Satellites(NamedTuple):
+    lines: tuple[tuple[float, float], ...] = ()  # those that the survey may have
+    stripped: bool = False
 
 
 def without_satellites(x: np.ndarray, y: np.ndarray, photon_energy: float) -> tuple[Scan, Satellites]:
-    """The scan less its X-ray satellites, and those satellites, if it is simpler without them."""
+    """The scan, stripped of X-ray satellites if it is simpler without them."""
     scan = make_scan(x, y)
     satellites = next((lines for anode, lines in _SATELLITES.items() if abs(anode - photon_energy) < 1), ())
     if not satellites:
-        return scan, ()
+        return scan, Satellites()
     order = np.argsort(x)
     x, y = x[order], y[order]
     stripped = y
@@ -29,10 +36,13 @@ def without_satellites(x: np.ndarray, y: np.ndarray, photon_energy: float) -> tu
         stripped = y - sum(share * np.interp(x + gap, x, stripped) for gap, share in satellites)
     other = make_scan(x, stripped)
     other = replace(other, variance=scan.variance * (scan.scale / other.scale) ** 2)
-    # Mg Kα has no monochromator, so only data that were already stripped lack its satellites.
-    odds = 1.7 if abs(photon_energy - MG_K_ALPHA) < 1 else 1.0
-    simpler = _structure(other, scan) < odds * _structure(scan, scan)
-    return (other, satellites) if simpler else (scan, ())
+    before, after = _structure(scan, scan), _structure(other, scan)
+    if after >= _POSSIBLE * before:
+        return scan, Satellites()
+    # Mg Kα never has a monochromator.
+    if after < before or abs(photon_energy - MG_K_ALPHA) < 1:
+        return other, Satellites(satellites, stripped=True)
+    return scan, Satellites(satellites)
 
 
 def _structure(scan: Scan, measured: Scan) -> float:

@@ -126,10 +126,11 @@ def _explain(scan: Scan, candidate: Candidate, satellites: Satellites) -> Explai
         curve += placed.area * unit
         modes.append(placed.feature.doubt * max(placed.area, placed.expected) * unit)
         sharp += (0.12 * line) ** 2
-        for gap, share in satellites:
-            stripped = share * placed.area * profile(x, placed, -gap)
-            sharp += (0.3 * stripped) ** 2
-            curve -= 0 if level else stripped  # an Auger line had no satellite to strip
+        for gap, share in satellites.lines:
+            copy = share * placed.area * profile(x, placed, -gap)
+            sharp += ((0.3 if satellites.stripped else 0.7) * copy) ** 2 * (level is not None)
+            if satellites.stripped and level is None:
+                curve -= copy  # an Auger line had no satellite to strip
         for order, share in enumerate(_PLASMON_SHARES if candidate.element in PLASMONS else (), 1):
             loss, fwhm = order * PLASMONS[candidate.element], np.hypot(placed.fwhm, 3 * order)
             modes.append(share * placed.area * profile(x, placed, loss, fwhm))
