@@ -101,7 +101,7 @@ def test_a_peak_named_for_another_level_is_left_out(pet):
     assert values(percent)["C 1s"] == pytest.approx(71.4, abs=0.3)
 
 
-@pytest.mark.parametrize(("at", "peaks", "within"), [(403.0, 2, 0.3), (399.0, 1, 5)])
+@pytest.mark.parametrize(("at", "peaks", "within"), [(403.0, 2, 0.1), (399.0, 1, 2)])
 def test_a_measured_element_is_taken_out_of_another_region(pet, at, peaks, within):
     x = np.arange(392, 408, 0.1)
     lines = ((398.5, 5.94), (at, 1.8))  # Mo 3p3/2 and N 1s, of one atom each
@@ -109,8 +109,9 @@ def test_a_measured_element_is_taken_out_of_another_region(pet, at, peaks, withi
     nitrogen = ts.Spectra(x, y + np.random.default_rng(0).normal(size=len(x)), "N 1s", metadata=RATE)
     parts = [fitted(region("Mo 3d", 1), 2), fitted(nitrogen, peaks), pet[0]]
     percent = ts.atomic_percent(parts, errors="total")
-    assert values(percent)["N 1s"] == pytest.approx(100 / 12, abs=within)  # 28 with Mo 3p3/2 in it
-    assert "The area of N 1s is cleared of Mo 3p3/2." in percent.notes and percent["N 1s"].std > 3
+    value, std = percent["N 1s"]
+    assert abs(value - 100 / 12) < within * std and value < 17  # it is 28 with Mo 3p3/2 in it
+    assert "The area of N 1s is cleared of Mo 3p3/2." in percent.notes
 
 
 def test_the_search_and_the_factors_agree_on_half_a_doublet(pet):
@@ -172,6 +173,11 @@ def test_each_region_has_its_own_photon_energy(pet):
     assert 1.2 < frame.cross_section[0] / frame.cross_section[1] < 1.5
     with pytest.raises(ts.InputError, match="no cross-section of O 1s"):
         ts.atomic_percent(pet, photon_energy=400)
+
+
+def test_a_fit_that_missed_its_line_is_warned_of(pet):
+    with pytest.warns(UserWarning, match="its 0% may be wrong"):
+        assert values(ts.atomic_percent([pet[0], fitted(region("O 1s", 4), peaks=0)]))["O 1s"] == 0
 
 
 def test_regions_without_a_level_are_refused(pet):

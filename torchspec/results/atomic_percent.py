@@ -209,7 +209,7 @@ def region_amounts(
     covariance = {errors: torch.diag_embed(variance / scale**2) for errors, variance in variances.items()}
     covariance["total"] = covariance["total"] + whole.new_tensor(doubt) * value[:, :, None] * value[:, None]
     columns = {"area": area.detach().cpu().numpy(), "seconds": seconds, **columns}
-    alarms, notes = alarms + unknown, notes + _doubtful_fits(regions)
+    alarms, notes = alarms + unknown + _missed_lines(regions), notes + _doubtful_fits(regions)
     return Amounts(names, levels, value, covariance, judged, columns, alarms, notes)
 
 
@@ -304,6 +304,16 @@ def _sums(regions: Regions, weights: list[Tensor]) -> tuple[Tensor, dict[str, Te
         return torch.stack([part.to(device) for part in parts], -1)
 
     return stacked(totals), {errors: stacked(parts) for errors, parts in variances.items()}, stacked(judged)
+
+
+def _missed_lines(regions: Regions) -> list[str]:
+    return [
+        f"A fit of {name} has no peak and leaves structure in the residual, so its 0% may be wrong."
+        for name, result in regions
+        if bool(
+            ((result.fields["n_peaks"] == 0) & (result.fields["status"] == Status.RESIDUAL_STRUCTURE)).any()
+        )
+    ]
 
 
 def _doubtful_fits(regions: Regions) -> list[str]:

@@ -10,8 +10,12 @@ from torchspec.results.areas import kinds_of
 from torchspec.results.fit_result import FitResult
 from torchspec.results.kinds import LineKind
 
-DOUBT = 0.25  # of an area that is taken out
-_WHOLE = 1.5  # peaks of up to this many times the expected area are the other element's alone
+DOUBT = 0.3  # of an area that is taken out
+# Of a secondary level, which is broad, a fit takes the rest for background. Mo 3p and S 2s show 0.6 to 0.8.
+_SEEN = 0.7
+# Peaks up to this many times the expected area are the other element's alone; more if the region's own level
+# has a peak apart from them, within `_USUAL` eV of its usual energy.
+_WHOLE, _WHOLE_IF_RESOLVED, _USUAL = 1.15, 1.7, 6.0
 _LEAST = 0.02  # of a region's area
 _LEAST_STATE = 0.15  # of the largest
 _ROUNDS = 3  # an element's own amount may fall once its region is cleared
@@ -91,13 +95,14 @@ def _taken(host: Measured, guest: Measured, counted: np.ndarray, line: Line) -> 
         [sensitivity_factor(line.level, e) / sensitivity_factor(host.level, e) for e in energies]
     )
     expected = counted.sum(-1) / guest.area_of_one * host.area_of_one * ratio[rows] * line.share
+    expected *= 1 if line.level.main else _SEEN
     states = guest.is_state & (counted > _LEAST_STATE * counted.max(-1, keepdims=True))
     places = np.where(states, guest.position - guest.level.energy + line.energy, np.nan)
     near = (np.abs(host.position[:, :, None] - places[:, None]) < 1.2 + 0.5 * line.level.fwhm).any(-1)
     # What the fit has already called foreign is a part of the expected area.
     foreign, there = ((host.area * (near & mask)).sum(-1) for mask in (host.weight == 0, host.weight > 0))
-    share = np.where(
-        there + foreign <= _WHOLE * expected, 1, (expected - foreign) / np.maximum(there, 1e-300)
-    )
+    own = host.area * ((host.weight > 0) & ~near & (np.abs(host.position - host.level.energy) < _USUAL))
+    limit = np.where(own.sum(-1) > 0.1 * there, _WHOLE_IF_RESOLVED, _WHOLE)
+    share = np.where(there + foreign <= limit * expected, 1, (expected - foreign) / np.maximum(there, 1e-300))
     matters = share * there > _LEAST * (host.area * (host.weight > 0)).sum(-1)
     return np.where(matters, np.minimum(share, 1), 0)[:, None] * (near & (host.weight > 0))
