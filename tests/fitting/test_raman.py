@@ -117,3 +117,9 @@ def test_a_diad_is_two_lines_with_the_published_splitting(name):
     lines = result.position[result.height > 0.1 * result.height.max()]
     assert result.n_peaks == 5 and len(lines) == 2  # with two hot bands and the line of carbon-13
     assert float(lines.diff()) == pytest.approx(raman.SPLITTINGS[name], abs=0.05)
+
+
+def test_bands_are_found_in_few_counts():
+    result = fit(np.tile(0.4 + X / 3000 + 8 * band(520, 14) + 5 * band(950, 20), (4, 1)))
+    assert set(result.noise_model) == {"poisson"}
+    np.testing.assert_allclose(result.position, [[520, 950]] * 4, atol=6)

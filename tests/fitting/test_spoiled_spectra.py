@@ -30,7 +30,7 @@ def test_a_series_tells_rays_from_a_sharp_line_by_its_neighbours():
     assert result.n_points.tolist() == [200] * 3 + [197] + [200] * 4
 
 
-@pytest.mark.parametrize("points", [161])
+@pytest.mark.parametrize("points", [61, 161])
 def test_advice_names_the_limit_that_was_met(points):
     x = np.linspace(430, 460, points)
     clean = 500 + sum(8000 * 2 ** -(((x - position) / 1.1) ** 2) for position in range(434, 458, 4))
@@ -47,3 +47,12 @@ def test_advice_offers_only_a_noise_model_that_is_not_in_use():
     )
     assert auto.status == uniform.status == ts.Status.OUTLIERS
     assert '"auto"' in uniform.advice and '"auto"' not in auto.advice
+
+
+def test_lines_that_fill_a_short_scan_are_found_or_flagged():
+    rng = np.random.default_rng(4)
+    for points, count in [(61, 6), (41, 5)]:
+        x = np.linspace(430, 460, points)
+        lines = 2 ** -(((x - np.linspace(434, 456, count)[:, None]) / 1.1) ** 2)
+        result = ts.fit(x, rng.poisson(500 + rng.uniform(5000, 9000, (4, count)) @ lines), level=None)
+        assert (result.n_peaks == count).all() if points == 61 else (result.status != 0).all()

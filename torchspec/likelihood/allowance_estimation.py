@@ -20,6 +20,9 @@ _SMOOTHING = 1 / 5
 # A signal is clear if its top is this many times the residual.
 _CLEAR = 10.0
 _MEDIAN_OF_SQUARE = 0.455
+# In a scan too short to prove that its noise is correlated, it is lines that make the level on their scale
+# so many times that in differences of this order.
+_SHORT_SCAN, _CROWDED, _HIGH_ORDER = 100, 25.0, 6
 # A band's area is what lies within this many widths of the steepest band.
 _BAND_SPAN = 8
 # The background under bands gets this share of the variance at the top of the tallest. A band of under about
@@ -89,6 +92,17 @@ def assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allow
     return found
 
 
+def _unless_crowded(chunk: Chunk, noise: Noise, level: Tensor) -> Tensor:
+    """Lines that fill a short scan leave no quiet stretch for `level`, but vanish from high differences."""
+    if not 2 * _HIGH_ORDER < len(chunk.x) <= _SHORT_SCAN:
+        return level
+    rough = chunk.y.where(valid_points(chunk), math.nan).diff(n=_HIGH_ORDER)
+    if noise.weight is not None:
+        rough = rough * noise.weight[:, _HIGH_ORDER // 2 : -_HIGH_ORDER // 2]
+    finest = rough.square().nanmean(-1) / math.comb(2 * _HIGH_ORDER, _HIGH_ORDER)
+    return torch.where(_CROWDED * finest < level, finest, level)
+
+
 def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     """Before any fit. `bump_points` (B,) is the width of the most prominent bump, and `mode` the `noise=`.
 
@@ -106,6 +120,7 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     typical = power.nanmedian(-1).values / _MEDIAN_OF_SQUARE
     # Sparse counts are mostly zeros, and have a median of zero.
     level = torch.where(typical > 0, typical, power.nanmean(-1))
+    level = _unless_crowded(chunk, noise, level)
     low, high = chunk.ends()
     baseline = torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
     return assemble(chunk, noise, level, (smooth - baseline) * valid)

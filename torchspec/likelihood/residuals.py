@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchspec.likelihood.allowance_estimation import box_means
-from torchspec.likelihood.gaussian import CORRELATED, Noise
+from torchspec.likelihood.gaussian import CORRELATED, ORDER, Noise
 
 _BLOCK = 8
 # In standard errors. Pure noise passes all of these but about once in ten thousand spectra.
@@ -18,6 +18,8 @@ _MISFIT_SHARE = 0.04
 # Correlated noise is believed only if the spectrum holds this many independent samples of it, and no
 # swing that is this many standard deviations beyond the largest to be expected.
 _LEAST_SAMPLES, _SWING_MARGIN = 18.0, 1.3
+# Noise whose second partial autocorrelation is below this swings with a period.
+_REPEATING = -0.5
 
 
 class Verdict(NamedTuple):
@@ -80,4 +82,6 @@ def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:
     weighted = residual * noise.weight
     swing = weighted.abs().amax(-1) / (weighted.square().sum(-1) / n).sqrt()
     slow = n < _LEAST_SAMPLES * noise.points_per_sample()
+    # In a short scan, swings that repeat are more likely a row of lines.
+    slow |= (n < _LEAST_SAMPLES * ORDER) & (noise.reflection[:, 1] < _REPEATING)
     return correlated & (slow | (swing > (2 * n.log()).sqrt() + _SWING_MARGIN))
