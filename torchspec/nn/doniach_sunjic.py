@@ -138,15 +138,25 @@ class DoniachSunjic(Shape):
         ]
         return [value, by_position, by_position * u, *by_extras]
 
-    def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
-        """The area between the ends of `x`: the tail's own is infinite."""
+    def _nodes(self, x: Tensor, position: Tensor, fwhm: Tensor) -> tuple[Tensor, Tensor]:
+        """Offsets and weights (..., nodes) for an integral between the ends of `x`."""
         nodes, weights = self._quadrature.to(fwhm)
         position, fwhm = position[..., None], fwhm[..., None]
         # In asinh(offset / fwhm), the core and the tail are equally smooth.
         first, last = ((x.amin() - position) / fwhm).asinh(), ((x.amax() - position) / fwhm).asinh()
         stretched = (first + last) / 2 + (last - first) / 2 * nodes
-        values = self.profile(fwhm * stretched.sinh(), fwhm, *(extra[..., None] for extra in extras))
-        return (values * stretched.cosh() * weights * (fwhm * (last - first) / 2)).sum(-1)
+        return fwhm * stretched.sinh(), stretched.cosh() * weights * (fwhm * (last - first) / 2)
+
+    def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
+        """The area between the ends of `x`: the tail's own is infinite."""
+        offsets, weights = self._nodes(x, position, fwhm)
+        return (self.profile(offsets, *(value[..., None] for value in (fwhm, *extras))) * weights).sum(-1)
+
+    def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        position, fwhm, *extras = parameters
+        offsets, weights = self._nodes(x, position, fwhm)
+        slopes = self.derivatives(offsets, torch.ones_like(fwhm), torch.zeros_like(fwhm), fwhm, *extras)
+        return [(slope * weights).sum(-1) for slope in slopes[1:]]
 
     def native_parameters(
         self, position: Tensor, fwhm: Tensor, mixing: Tensor, asymmetry: Tensor

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchspec.nn.backgrounds import half_steps
 from torchspec.nn.base import Background, Parameter
 from torchspec.signal._input import positive_number
 from torchspec.signal.backgrounds import UNIVERSAL_B, UNIVERSAL_C, cross_section, loss_matrix
@@ -53,7 +54,13 @@ class Tougaard(Background):
     def settings(self) -> dict[str, Any]:
         return {"C": self.C}
 
-    def matrix(self, x: Tensor, like: Tensor) -> Tensor:
+    def unmasked_matrix(self, x: Tensor) -> Tensor:
+        """The smooth (N, N) whose upper triangle turns peaks into their background for a coefficient of one."""
+        energy = x * self._electronvolts
+        weights = self._unit_of_B * torch.add(*half_steps(energy))
+        return cross_section(energy - energy[:, None], self.C, self.D) * weights[:, None]
+
+    def _matrix(self, x: Tensor, like: Tensor) -> Tensor:
         # Comparing grids is free on the CPU. Elsewhere it would stall the device, which builds this quickly.
         reusable = (
             x.device.type == "cpu"
@@ -70,13 +77,13 @@ class Tougaard(Background):
         return matrix
 
     def forward(self, x: Tensor, peaks: Tensor, coefficients: Tensor) -> Tensor:
-        return torch.addcmul(coefficients[..., :1], coefficients[..., 1:], peaks @ self.matrix(x, peaks))
+        return torch.addcmul(coefficients[..., :1], coefficients[..., 1:], peaks @ self._matrix(x, peaks))
 
     def jacobian(self, x: Tensor, peaks: Tensor, coefficients: Tensor) -> Tensor:
-        return torch.stack([torch.ones_like(peaks), peaks @ self.matrix(x, peaks)], -2)
+        return torch.stack([torch.ones_like(peaks), peaks @ self._matrix(x, peaks)], -2)
 
     def add_response(self, x: Tensor, peaks: Tensor, coefficients: Tensor, rows: Tensor) -> Tensor:
-        return torch.addcmul(rows, coefficients[..., 1:, None], rows @ self.matrix(x, rows))
+        return torch.addcmul(rows, coefficients[..., 1:, None], rows @ self._matrix(x, rows))
 
 
 class Tougaard3(Tougaard):

@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     before: np.ndarray  # (L,): half the step from the previous point
     around: np.ndarray  # (L,): the trapezoid weight
     basis: np.ndarray  # (terms, L): the background's linear part
-    losses: np.ndarray  # Tougaard's matrix, in panels of two vectors' width; or empty
+    losses: np.ndarray  # (R, 2, L): the factors of Tougaard's matrix; or empty
 
 
 class Model(NamedTuple):
@@ -77,13 +77,11 @@ def pack_grid(x: Tensor, background: Background, dtype: torch.dtype) -> Grid:
         return stored
 
     before, after = half_steps(x)
-    panels = aligned_zeros((0,), kind)
+    factors = x.new_zeros(0, 2, len(x))
     if isinstance(background, Tougaard):
-        matrix = torch.nn.functional.pad(background.matrix(x, x), (0, -len(x) % (2 * lanes)))
-        panels = aligned_zeros((matrix.numel(),), kind)
-        panels[:] = matrix.unflatten(1, (-1, 2 * lanes)).transpose(0, 1).flatten().numpy()
-    curves = x, torch.ones_like(x), before, before + after, linear_basis(background, x)
-    return Grid(slots, *map(spread, curves), panels)  # type: ignore[call-arg]
+        factors = torch.from_numpy(losses.factorise(background.unmasked_matrix(x).numpy(), kind))
+    curves = x, torch.ones_like(x), before, before + after, linear_basis(background, x), factors
+    return Grid(slots, *map(spread, curves))
 
 
 def pack_model(model: SpectrumModel, dtype: torch.dtype) -> Model:

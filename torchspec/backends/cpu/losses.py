@@ -1,53 +1,58 @@
-"""Tougaard's loss integral as a routine: rows times an upper triangular matrix."""
+"""Tougaard's loss integral as a few running sums.
+
+The cross-section is smooth, so its matrix over all pairs of points has a low rank. Each term of that is a
+running sum of the weighted peaks, times a curve.
+"""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from torchspec.backends.cpu.routines import UNKNOWN_LENGTH, array_at, compile_routine, scratch
-from torchspec.backends.cpu.simd import lanes, load, splat, store
+from torchspec.backends.cpu.routines import UNKNOWN_LENGTH, array_at, compile_routine
+from torchspec.backends.cpu.simd import lanes, load, splat, store, sum_before
+
+
+def factorise(matrix: np.ndarray, kind: type) -> np.ndarray:
+    """(R, 2, N): R pairs whose outer products add up to `matrix` within rounding. R is a multiple of four."""
+    rest, pairs = matrix.copy(), list[np.ndarray]()
+    small = np.abs(matrix).max() * max(float(np.finfo(kind).eps), 1e-14)  # type: ignore[var-annotated]
+    while len(pairs) < len(matrix):
+        row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+        if not abs(rest[row, column]) > small:
+            break
+        pairs.append(np.stack([rest[:, column] / rest[row, column], rest[row]]))
+        rest -= np.outer(*pairs[-1])
+    return np.stack(pairs + [np.zeros((2, len(matrix)))] * (-len(pairs) % 4 if pairs else 4))
 
 
 def _template(stamp: int) -> Any:
-    def add_losses(
-        panels_at: Any, slots_at: Any, points: int, rows_at: Any, stride: int, count: int, gain_at: Any
-    ) -> int:
-        """Adds `gain` times their losses to `count` rows, and spoils up to three more.
-
-        With a `stride` of zero, replaces one row by its losses.
-        """
-        panels, slots, rows = (
-            array_at(panels_at, UNKNOWN_LENGTH),
-            array_at(slots_at, UNKNOWN_LENGTH),
-            array_at(rows_at, UNKNOWN_LENGTH),
-        )
-        sums, width = scratch(rows), lanes(rows)
-        keep, gain = (1.0, gain_at[0]) if stride else (0.0, 1.0)
-        # From the far end, so that what is overwritten is no longer needed.
-        for panel in range((points - 1) // (2 * width), -1, -1):
-            first = panel * 2 * width
-            stop = min(first + 2 * width, points)
-            for row in range(0, count, 4):
-                a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(rows, 0.0)
-                for point in range(stop):
-                    at, slot = first * points + point * 2 * width, row * stride + slots[np.uintp(point)]
-                    left, right = load(panels, at), load(panels, at + width)
-                    a, b = rows[np.uintp(slot)], rows[np.uintp(slot + stride)]
-                    c, d = rows[np.uintp(slot + 2 * stride)], rows[np.uintp(slot + 3 * stride)]
-                    a0, a1, b0, b1 = a0 + left * a, a1 + right * a, b0 + left * b, b1 + right * b
-                    c0, c1, d0, d1 = c0 + left * c, c1 + right * c, d0 + left * d, d1 + right * d
-                for number, value in enumerate((a0, a1, b0, b1, c0, c1, d0, d1)):
-                    store(sums, number * width, value * gain)
-                for own in range(4 if stride else 1):
-                    for point in range(first, stop):
-                        place = np.uintp((row + own) * stride + slots[np.uintp(point)])
-                        rows[place] = keep * rows[place] + sums[np.uintp(own * 2 * width + point - first)]
+    def write_losses(factors_at: Any, rank: int, length: int, values_at: Any, out_at: Any) -> int:
+        factors, values = array_at(factors_at, UNKNOWN_LENGTH), array_at(values_at, length)
+        out, width, pair = array_at(out_at, length), lanes(values), 2 * length
+        for at in range(0, length, width):
+            store(out, at, splat(out, 0.0))
+        # Four at a time hide the latency of the running sums.
+        for first in range(0, rank * pair, 4 * pair):
+            a = b = c = d = splat(out, 0.0)
+            for at in range(0, length, width):
+                value, own = load(values, at), first + at
+                a, b = a + value * load(factors, own), b + value * load(factors, own + pair)
+                c, d = c + value * load(factors, own + 2 * pair), d + value * load(factors, own + 3 * pair)
+            a, b, c, d = sum_before(a), sum_before(b), sum_before(c), sum_before(d)
+            for at in range(0, length, width):
+                value, own, curve = load(values, at), first + at, first + length + at
+                sums = load(out, at) + a * load(factors, curve) + b * load(factors, curve + pair)
+                store(
+                    out, at, sums + c * load(factors, curve + 2 * pair) + d * load(factors, curve + 3 * pair)
+                )
+                a, b = a + value * load(factors, own), b + value * load(factors, own + pair)
+                c, d = c + value * load(factors, own + 2 * pair), d + value * load(factors, own + 3 * pair)
         return stamp
 
-    return add_losses
+    return write_losses
 
 
 @functools.cache
 def routine(kind: type) -> Any:
-    return compile_routine(_template, f"losses_{kind.__name__}", (kind, np.int64, int, kind, int, int, kind))
+    return compile_routine(_template, f"losses_{kind.__name__}", (kind, int, int, kind, kind))

@@ -173,9 +173,7 @@ def evaluate(model: Model, grid: Grid, full: ndarray, rows: ndarray, curve: ndar
         else:
             _add_peak(model.shapes[peak], grid.x, values, offsets[peak], offsets[peak + 1], rows, curve)
     if model.losses:
-        for at in range(0, length, lanes(rows)):
-            store(share, at, load(curve, at))
-        call(model.losses, (grid.losses, grid.slots, len(grid.slots), share, 0, 1, full))
+        call(model.losses, (grid.losses, len(grid.losses), length, curve, share))
         for at in range(0, length, lanes(rows)):
             store(curve, at, load(curve, at) + load(share, at) * full[model.n_parameters - 1])
     gain = _add_step(grid, full[model.n_parameters - 1], curve, share) if model.shirley else 0.0
@@ -206,10 +204,13 @@ def combine_rows(model: Model, chain: ndarray, columns: ndarray, rows: ndarray, 
 
 @inner
 def add_losses(model: Model, grid: Grid, full: ndarray, rows: ndarray, count: int) -> None:
-    """Adds a Tougaard background's response to the first `count` rows. It spoils up to three more."""
-    if model.losses:
-        gain = full[model.n_parameters - 1 :]
-        call(model.losses, (grid.losses, grid.slots, len(grid.slots), rows, rows.shape[1], count, gain))
+    """Adds a Tougaard background's response to the first `count` rows. It spoils one more."""
+    length = rows.shape[1]
+    for row in range(count if model.losses else 0):
+        call(model.losses, (grid.losses, len(grid.losses), length, rows[row], rows[count]))
+        for at in range(0, length, lanes(rows)):
+            response = load(rows, count * length + at) * full[model.n_parameters - 1]
+            store(rows, row * length + at, load(rows, row * length + at) + response)
 
 
 @inner
