@@ -69,6 +69,9 @@ def case(model, points, noise, dtype):
     bounds = (truth - 0.25).where(truth != 0.25, 0.01).to(dtype), (truth + 0.25).to(dtype)
     if model is SOFT_DOUBLET:  # a pinned parameter among the free ones
         bounds[0][:, 6] = bounds[1][:, 6]
+        bounds[0][0, 4] = bounds[1][0, 4] = 0  # and a partner that is switched off
+    if noise == "filter":  # one spectrum of white noise among the others
+        taps[2] = whitening_taps(weight, 0 * reflection)[2]
     beliefs = None
     if model.priors is not None:
         centre = torch.tensor([0.1, 0.3, 2.0, -3.0]).expand(4, -1)

@@ -1,5 +1,7 @@
 """What the kernels of every device need to know of a model."""
 
+import itertools
+
 import numpy as np
 from torch import Tensor
 
@@ -24,12 +26,21 @@ def linear_basis(background: Background, x: Tensor) -> Tensor:
     return slopes[: linear_terms(background)]
 
 
-def dependence(model: SpectrumModel) -> np.ndarray:
-    """(free parameters, the peaks' parameters): which can move which."""
-    if model.links is None:
-        return np.eye(model.n_free, model.offsets[-1], dtype=bool)
-    moves, offsets = ((model.links.matrix != 0) | (model.links.powers != 0)).numpy(), model.offsets
-    for rule in model.links.rules:
-        own, other = (moves[offsets[peak] : offsets[peak + 1]].any(0) for peak in (rule.peak, rule.source))
-        moves[offsets[rule.peak]] = own | other
-    return moves[: offsets[-1]].T
+def movers(model: SpectrumModel) -> list[list[int]]:
+    """For each of the peaks' parameters, the free ones that can move it."""
+    links, offsets = model.links, model.offsets
+    if links is None:
+        return [[slot] for slot in range(offsets[-1])]
+    found = [{tie.source} for tie in links.ties]
+    for coupling in links.couplings:
+        found[coupling.slot].add(coupling.source)
+    for rule in links.rules:
+        found[offsets[rule.peak]].update(*found[offsets[rule.source] : offsets[rule.source + 1]])
+        found[offsets[rule.peak]].update(*found[offsets[rule.peak] : offsets[rule.peak + 1]])
+    return [sorted(sources) for sources in found[: offsets[-1]]]
+
+
+def flattened(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each list begins, with the end of the last; and all their entries."""
+    starts = np.array([0, *itertools.accumulate(map(len, lists))], np.int64)
+    return starts, np.fromiter(itertools.chain(*lists), np.int64)

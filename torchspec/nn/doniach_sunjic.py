@@ -138,25 +138,37 @@ class DoniachSunjic(Shape):
         ]
         return [value, by_position, by_position * u, *by_extras]
 
-    def _nodes(self, x: Tensor, position: Tensor, fwhm: Tensor) -> tuple[Tensor, Tensor]:
-        """Offsets and weights (..., nodes) for an integral between the ends of `x`."""
+    def _nodes(self, x: Tensor, position: Tensor, fwhm: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The ends of `x` and the nodes between, in asinh(offset / fwhm); and the nodes' weights.
+
+        On that scale the core and the tail are equally smooth.
+        """
         nodes, weights = self._quadrature.to(fwhm)
         position, fwhm = position[..., None], fwhm[..., None]
-        # In asinh(offset / fwhm), the core and the tail are equally smooth.
         first, last = ((x.amin() - position) / fwhm).asinh(), ((x.amax() - position) / fwhm).asinh()
         stretched = (first + last) / 2 + (last - first) / 2 * nodes
-        return fwhm * stretched.sinh(), stretched.cosh() * weights * (fwhm * (last - first) / 2)
+        return first, last, stretched, stretched.cosh() * weights * ((last - first) / 2)
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         """The area between the ends of `x`: the tail's own is infinite."""
-        offsets, weights = self._nodes(x, position, fwhm)
-        return (self.profile(offsets, *(value[..., None] for value in (fwhm, *extras))) * weights).sum(-1)
+        stretched, weights = self._nodes(x, position, fwhm)[2:]
+        values = self.profile(stretched.sinh(), fwhm.new_ones(1), *(extra[..., None] for extra in extras))
+        return fwhm * (values * weights).sum(-1)
 
     def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         position, fwhm, *extras = parameters
-        offsets, weights = self._nodes(x, position, fwhm)
-        slopes = self.derivatives(offsets, torch.ones_like(fwhm), torch.zeros_like(fwhm), fwhm, *extras)
-        return [(slope * weights).sum(-1) for slope in slopes[1:]]
+        (first, last, stretched, weights), one = self._nodes(x, position, fwhm), torch.ones_like(fwhm)
+        value, by_position, _, *by_extras = self.derivatives(stretched.sinh(), one, 0 * one, one, *extras)
+        # The nodes move with the ends, and the ends with the position and the width.
+        slope = value * stretched.tanh() - by_position * stretched.cosh()
+        by_first = (slope * (last - stretched) - value) / (last - first)
+        by_last = (slope * (stretched - first) + value) / (last - first)
+        integrands = (
+            -by_first / first.cosh() - by_last / last.cosh(),
+            value - by_first * first.tanh() - by_last * last.tanh(),
+            *(fwhm[..., None] * by_extra for by_extra in by_extras),
+        )
+        return [(integrand * weights).sum(-1) for integrand in integrands]
 
     def native_parameters(
         self, position: Tensor, fwhm: Tensor, mixing: Tensor, asymmetry: Tensor

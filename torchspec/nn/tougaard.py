@@ -55,7 +55,7 @@ class Tougaard(Background):
         return {"C": self.C}
 
     def unmasked_matrix(self, x: Tensor) -> Tensor:
-        """The smooth (N, N) whose upper triangle turns peaks into their background for a coefficient of one."""
+        """The smooth (N, N) whose upper triangle turns peaks into their background, for a B of one."""
         energy = x * self._electronvolts
         weights = self._unit_of_B * torch.add(*half_steps(energy))
         return cross_section(energy - energy[:, None], self.C, self.D) * weights[:, None]

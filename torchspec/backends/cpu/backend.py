@@ -13,6 +13,8 @@ from torchspec.nn.tougaard import Tougaard, Tougaard3
 from torchspec.optim.problem import Limits
 
 _PACKED: weakref.WeakKeyDictionary[SpectrumModel, Any] = weakref.WeakKeyDictionary()
+# A search returns to the same few models. Keeping all their workspaces could take much memory.
+_KEPT_KERNELS = 8
 
 
 class CpuBackend(Backend):
@@ -21,6 +23,7 @@ class CpuBackend(Backend):
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)
         self._grids: dict[tuple[Any, torch.dtype], Any] = {}
+        self._kernels: dict[tuple[SpectrumModel, torch.dtype], Any] = {}
 
     @classmethod
     def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
@@ -32,21 +35,29 @@ class CpuBackend(Backend):
         known_background = type(model.background) in (*BASIS_BACKGROUNDS, Tougaard, Tougaard3)
         return known_background and all(type(shape) in FUSED_SHAPES for shape in model.shapes)
 
-    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def _kernel(self, model: SpectrumModel, dtype: torch.dtype) -> Any:
         from torchspec.backends.cpu import layout, least_squares
 
-        model, y, start = problems.model, problems.y, attempts.start
-        key, by_dtype = (model.background, y.dtype), _PACKED.setdefault(model, {})
+        key, by_dtype = (model.background, dtype), _PACKED.setdefault(model, {})
         if key not in self._grids:
             self._grids[key] = layout.pack_grid(self.x, *key)
-        if y.dtype not in by_dtype:
-            by_dtype[y.dtype] = layout.pack_model(model, y.dtype), layout.pack_priors(model)
+        if dtype not in by_dtype:
+            by_dtype[dtype] = layout.pack_model(model, dtype), layout.pack_priors(model)
+        packed, priors = by_dtype[dtype]
+        return least_squares.Kernel(packed, priors, self._grids[key])
+
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+        from torchspec.backends.cpu import least_squares
+
+        y, start, key = problems.y, attempts.start, (problems.model, problems.y.dtype)
+        kernel = self._kernels.pop(key, None) or self._kernel(*key)
+        self._kernels[key] = kernel  # now the newest
+        for old in list(self._kernels)[:-_KEPT_KERNELS]:
+            self._kernels.pop(old, None)
         taps = y.new_empty(len(y), 0, y.shape[1]) if problems.taps is None else problems.taps
         no_priors = start.new_empty(len(start), 0)
         beliefs = attempts.beliefs or (no_priors, no_priors, start.new_empty(len(start)))
         counts = problems.counts or (y[:0], y.new_empty(0))
         given = (y, taps, *counts, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
         arrays = least_squares.Problems(*(values.contiguous().numpy() for values in given))
-        packed, priors = by_dtype[y.dtype]
-        answers = least_squares.solve(packed, priors, self._grids[key], arrays, limits, details)
-        return Solved(*map(torch.from_numpy, answers))
+        return Solved(*map(torch.from_numpy, kernel.solve(arrays, limits, details)))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchspec.backends.cpu import losses
 from torchspec.backends.cpu.shapes import BUILT_IN, FUSED_SHAPES, rare
 from torchspec.backends.cpu.simd import aligned_zeros, lanes_of
-from torchspec.backends.packing import dependence, linear_basis, linear_terms
+from torchspec.backends.packing import flattened, linear_basis, linear_terms, movers
 from torchspec.nn.backgrounds import Shirley, half_steps
 from torchspec.nn.base import Background
 from torchspec.nn.model import SpectrumModel
@@ -49,6 +49,9 @@ class Model(NamedTuple):
     # Free parameter k can move the peaks' parameters `moved[moved_starts[k] : moved_starts[k + 1]]`.
     moved_starts: np.ndarray
     moved: np.ndarray
+    # The same the other way round: the free parameters that can move each of those.
+    mover_starts: np.ndarray
+    movers: np.ndarray
 
 
 class Priors(NamedTuple):
@@ -86,7 +89,12 @@ def pack_grid(x: Tensor, background: Background, dtype: torch.dtype) -> Grid:
 
 def pack_model(model: SpectrumModel, dtype: torch.dtype) -> Model:
     """Compiles the routines that the model needs."""
-    links, moves, kind = model.links, dependence(model), _kind(dtype)
+    links, kind, by_slot = model.links, _kind(dtype), movers(model)
+    by_free: list[list[int]] = [[] for _ in range(model.n_free)]
+    for slot, sources in enumerate(by_slot):
+        for source in sources:
+            by_free[source].append(slot)
+    (moved_starts, moved), (mover_starts, slot_movers) = flattened(by_free), flattened(by_slot)
     ties, rules, couplings = (links.ties, links.rules, links.couplings) if links is not None else ((), (), ())
     shapes, routines = np.full(len(model.shapes), -1), np.zeros((len(model.shapes), 2), np.int64)
     for peak, shape in enumerate(FUSED_SHAPES[type(one)] for one in model.shapes):
@@ -109,8 +117,10 @@ def pack_model(model: SpectrumModel, dtype: torch.dtype) -> Model:
         rule_peaks=np.array([(*rule[:2], *rule[4:]) for rule in rules], np.int64).reshape(-1, 4),
         rules=np.array([rule[2:4] for rule in rules], np.float64).reshape(-1, 2),
         couplings=np.array(couplings, np.int64).reshape(-1, 3),
-        moved_starts=np.array([0, *moves.sum(1).cumsum()], np.int64),
-        moved=np.ascontiguousarray(moves.nonzero()[1], np.int64),
+        moved_starts=moved_starts,
+        moved=moved,
+        mover_starts=mover_starts,
+        movers=slot_movers,
     )
 
 

@@ -20,6 +20,7 @@ from torchspec.backends.cpu.spectrum import (
     complete_rows,
     evaluate,
     expand,
+    find_idle,
     whiten,
 )
 from torchspec.likelihood import poisson
@@ -73,6 +74,7 @@ class _Work(NamedTuple):
     places: ndarray  # each free parameter's column, or -1
     vectors: ndarray  # by column: the best point, its bounds, the trial point and the step to it
     held: ndarray
+    idle: ndarray  # by slot
 
 
 def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
@@ -87,7 +89,7 @@ def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
         *(y, taps, zero, mask, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
         *(np.zeros((n_priors, 2)), normal, scratch, np.zeros((model.n_parameters, n_free), kind)),
         *(np.zeros(model.n_parameters, kind), np.zeros(n_free, kind), columns, places),
-        *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_)),
+        *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_), np.zeros(model.n_parameters, np.bool_)),
     )
 
 
@@ -96,7 +98,8 @@ def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float)
     """The data's cost at `work.free`, and the step's gain. The Jacobian is only begun: the trial may fail."""
     residual = work.residual
     expand(model, grid, work.free, work.full, work.chain)
-    gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
+    find_idle(model, work.full, work.chain, work.places, work.idle)
+    gain = evaluate(model, grid, work.full, work.idle, work.rows, work.curve, work.share)
     if count_size > 0:
         return weigh_counts(work.curve, work.y, work.zero, count_size, work.mask, work.taps, residual), gain
     for at in range(0, len(residual), lanes(residual)):
@@ -117,7 +120,7 @@ def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: 
     rows, weight = work.rows, work.taps[0] if n_taps <= 1 else grid.present
     if model.linked or of_peaks < first_term:
         rows = work.combined
-        combine_rows(model, work.chain, work.columns[:of_peaks], work.rows, rows)
+        combine_rows(model, work.chain, work.idle, work.columns[:of_peaks], work.rows, rows)
     add_losses(model, grid, work.full, rows, of_peaks)
     complete_rows(grid, gain, work.share, weight, rows, of_peaks)
     for row in range(of_peaks, count):
@@ -177,15 +180,19 @@ def _propose(work: _Work, count: int, damping: float) -> float:
 
 
 @inner
-def _forecast(normal: ndarray, step: ndarray) -> tuple[float, float]:
+def _forecast(normal: ndarray, step: ndarray, product: ndarray) -> tuple[float, float]:
     """Half the initial rate of descent along `step`, and the fall in cost that the linear model promises."""
     count, descent, curvature = len(step), 0.0, 0.0
     for i in range(count):
         descent -= step[i] * normal[i, count]
-        product = 0.5 * normal[i, i] * step[i]
-        for j in range(i):
-            product += normal[i, j] * step[j]
-        curvature += 2 * product * step[i]
+    # The matrix is symmetric, so a sum of its rows is its product with the step.
+    for at in range(0, count, lanes(normal)):
+        sums = splat(normal, 0.0)
+        for i in range(count):
+            sums += load(normal, i * normal.shape[1] + at) * step[np.uintp(i)]
+        store(product, at, sums)
+    for i in range(np.uintp(count)):
+        curvature += np.float64(step[i]) * product[i]
     return descent, 2 * descent - curvature
 
 
@@ -208,13 +215,13 @@ def _minimise(
     grid: Grid,
     problems: Problems,
     index: int,
+    n_taps: int,
     limits: Any,
     work: _Work,
     answers: Answers,
 ) -> None:
     iterations, tolerance, precision = limits
     count_size = problems.count_size[problems.rows[index]] if len(problems.count_size) else 0.0
-    n_taps = 1 if count_size > 0 else problems.taps.shape[1]
     count = _choose_columns(problems, index, work, len(answers.normal) > 0)
     best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
     centre, weight, scale = (
@@ -236,7 +243,7 @@ def _minimise(
             for k in range(count):
                 best[k] = trial[k]
             _normal_equations(model, grid, work, n_taps, step_gain, count)
-            add_priors(priors, work.free, work.prior_rows, work.places, count, work.normal)
+            add_priors(priors, work.free, work.prior_rows[: len(centre)], work.places, count, work.normal)
             if len(answers.curve):
                 for at in range(0, len(work.curve), lanes(work.curve)):
                     store(work.best_curve, at, load(work.curve, at))
@@ -244,7 +251,7 @@ def _minimise(
             damping = _next_damping(damping, gain, promised, descent, cut_off)
         added = max(damping, rule.RESIDUAL_DAMPING * precision)
         pivot = _propose(work, count, added)
-        descent, promised = _forecast(work.normal, step)
+        descent, promised = _forecast(work.normal, step, work.scratch[0])
         small = abs(promised) <= tolerance * cost + precision * precision
         converged = pivot > 0 and small and (not accepted or damping <= rule.LIGHT_DAMPING)
         trusted = pivot > rule.TRUSTED_PIVOT and damping <= rule.LIGHT_DAMPING
@@ -262,13 +269,19 @@ def _minimise(
 
 
 @inner
-def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> None:
-    slots = grid.slots
+def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> int:
+    """Returns the number of taps that it needs, which may be fewer than its batch has."""
+    slots, n_taps = grid.slots, 1
     for at in range(0, len(work.y), lanes(work.y)):
         store(work.taps, at, load(grid.present, at))
     for point in range(len(slots)):
         work.y[slots[point]] = problems.y[row, point]
     for tap in range(problems.taps.shape[1]):
+        used = False
+        for value in problems.taps[row, tap]:
+            used |= value != 0
+        n_taps = tap + 1 if used else n_taps
+    for tap in range(problems.taps.shape[1] if n_taps > 1 else min(problems.taps.shape[1], 1)):
         for point in range(len(slots)):
             work.taps[tap, slots[point]] = problems.taps[row, tap, point]
     if len(problems.count_size) and problems.count_size[row] > 0:
@@ -276,6 +289,8 @@ def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> Non
             work.zero[slots[point]] = problems.zero[row, point]
         for at in range(0, len(work.y), lanes(work.y)):
             store(work.mask, at, load(work.taps, at))
+        return 1
+    return n_taps
 
 
 def _compile(stamp: int) -> Any:
@@ -289,14 +304,13 @@ def _compile(stamp: int) -> Any:
         answers: Answers,
         next_: ndarray,
     ) -> int:
-        slots, loaded = grid.slots, -1
+        slots, loaded, n_taps = grid.slots, -1, 1
         index = take_ticket(next_)
         while index < len(problems.rows):
             row = problems.rows[index]
             if row != loaded:
-                _load_spectrum(grid, problems, row, work)
-                loaded = row
-            _minimise(model, priors, grid, problems, index, limits, work, answers)
+                loaded, n_taps = row, _load_spectrum(grid, problems, row, work)
+            _minimise(model, priors, grid, problems, index, n_taps, limits, work, answers)
             if len(answers.curve):
                 for point in range(len(slots)):
                     answers.curve[index, point] = work.best_curve[slots[point]]
@@ -313,27 +327,37 @@ def _compile(stamp: int) -> Any:
 _solve_shared = _compile(runtime.source_stamp(rule, poisson))
 
 
-def solve(
-    model: Model, priors: Priors, grid: Grid, problems: Problems, limits: Limits, details: bool
-) -> Answers:
-    """Solves every problem, on all cores. With `details`, also gives the curve and JᵀJ at the optimum."""
-    kind, (count, n_free) = grid.x.dtype, problems.start.shape
-    detailed = count if details else 0
-    answers = Answers(
-        np.empty((count, n_free), kind),
-        np.empty(count, kind),
-        np.empty(count, np.bool_),
-        np.empty(count, np.int64),
-        np.empty((detailed, len(grid.slots)), kind),
-        np.empty((detailed, n_free, n_free), kind),
-    )
-    stops = (int(limits.iterations), float(limits.tolerance), float(np.finfo(kind).eps))
-    next_problem = np.zeros(1, np.intp)
+class Kernel:
+    """The solver for one model on one grid. It keeps its threads' workspaces from call to call."""
 
-    def work() -> None:
-        space = _workspace(model, grid, n_free, problems.prior_centre.shape[1])
-        _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
+    def __init__(self, model: Model, priors: Priors, grid: Grid) -> None:
+        self.packed, self._spare = (model, priors, grid), list[_Work]()
+        self._precision = float(np.finfo(grid.x.dtype).eps)
 
-    # A thread costs about as much to wake as 100,000 Jacobian entries take to fit.
-    runtime.run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
-    return answers
+    def solve(self, problems: Problems, limits: Limits, details: bool) -> Answers:
+        """Solves every problem, on all cores. With `details`, also gives the curve and JᵀJ at the optimum."""
+        model, priors, grid = self.packed
+        kind, (count, n_free) = grid.x.dtype, problems.start.shape
+        detailed = count if details else 0
+        answers = Answers(
+            np.empty((count, n_free), kind),
+            np.empty(count, kind),
+            np.empty(count, np.bool_),
+            np.empty(count, np.int64),
+            np.empty((detailed, len(grid.slots)), kind),
+            np.empty((detailed, n_free, n_free), kind),
+        )
+        stops = (int(limits.iterations), float(limits.tolerance), self._precision)
+        next_problem = np.zeros(1, np.intp)
+
+        def work() -> None:
+            try:
+                space = self._spare.pop()
+            except IndexError:
+                space = _workspace(model, grid, n_free, len(priors.knee))
+            _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
+            self._spare.append(space)
+
+        # A thread costs about as much to wake as 100,000 Jacobian entries take to fit.
+        runtime.run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
+        return answers

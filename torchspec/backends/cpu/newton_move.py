@@ -18,6 +18,7 @@ from torchspec.backends.cpu.walker import Posed, place
 class Newton(NamedTuple):
     free: ndarray
     full: ndarray
+    idle: ndarray  # no peak is
     slopes: ndarray  # (D,): of the parameters, by the latent values
     rows: ndarray  # the Jacobian, then the residual
     curve: ndarray
@@ -45,22 +46,9 @@ def new_newton(model: Model, grid: Grid, free: ndarray, count: int) -> Newton:
     chain[-1, -1] = 1  # carries the residual's row and column through
     factor = aligned_zeros((count, _whole_vectors(count + 1, np.float64)), np.float64)
     slopes, step, trial = np.zeros((3, count))
-    full = np.zeros(model.n_parameters, kind)
-    return Newton(
-        free.astype(kind),
-        full,
-        slopes,
-        rows,
-        curve,
-        share,
-        weight,
-        normal,
-        scratch,
-        chain,
-        factor,
-        step,
-        trial,
-    )
+    full, idle = np.zeros(model.n_parameters, kind), np.zeros(model.n_parameters, np.bool_)
+    curves, matrices = (rows, curve, share, weight), (normal, scratch, chain, factor)
+    return Newton(free.astype(kind), full, idle, slopes, *curves, *matrices, step, trial)
 
 
 @inner
@@ -69,7 +57,7 @@ def _linearise(model: Model, grid: Grid, posed: Posed, work: Newton, latent: nda
     for index in range(len(latent)):
         work.slopes[index] = place(posed, work.free, index, latent[index])
     expand(model, grid, work.free, work.full, work.chain)
-    gain = evaluate(model, grid, work.full, work.rows, work.curve, work.share)
+    gain = evaluate(model, grid, work.full, work.idle, work.rows, work.curve, work.share)
     length, last, filtered = len(grid.x), model.n_parameters, len(posed.taps) > 1
     weight, first = grid.present if filtered else posed.taps[0], model.offsets[-1]
     counted, cost = posed.count_size > 0, 0.0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from numpy import ndarray
+from numpy import ndarray, uintp
 
 from torchspec.backends.cpu.layout import Grid, Model
 from torchspec.backends.cpu.routines import call, scratch
@@ -37,6 +37,22 @@ def run_rare(
 
 
 @inner
+def _entries(model: Model, slot: int, chain: ndarray) -> range:
+    """Where `model.movers` names the columns in which a peak's row of `chain` may not be zero."""
+    first = model.mover_starts[uintp(slot)]
+    return range(uintp(first), uintp(model.mover_starts[uintp(slot + 1)] if chain.shape[1] else first))
+
+
+@inner
+def _update_row(model: Model, chain: ndarray, slot: int, keep: float, other: int, factor: float) -> None:
+    """Makes a row of `chain` `keep` times itself plus `factor` times another."""
+    for entry in _entries(model, slot, chain):
+        column = model.movers[entry]
+        own, added = chain[uintp(slot), uintp(column)], chain[uintp(other), uintp(column)]
+        chain[uintp(slot), uintp(column)] = keep * own + factor * added
+
+
+@inner
 def _rescale_by_area(
     model: Model, grid: Grid, peak: int, power: int, full: ndarray, slot: int, chain: ndarray
 ) -> None:
@@ -52,15 +68,14 @@ def _rescale_by_area(
     factor = area[0] if power > 0 else 1 / area[0]
     full[slot] *= factor
     gain = power * full[slot] / area[0]
-    for column in range(chain.shape[1]):
-        chain[slot, column] *= factor
     for own in range(1, model.offsets[peak + 1] - first):
-        for column in range(chain.shape[1]):
-            chain[slot, column] += gain * area[own] * chain[first + own, column]
+        _update_row(model, chain, slot, factor if own == 1 else 1.0, first + own, gain * area[own])
 
 
 @inner
-def _couple(slot: int, source: int, power: int, free: ndarray, full: ndarray, chain: ndarray) -> None:
+def _couple(
+    model: Model, slot: int, source: int, power: int, free: ndarray, full: ndarray, chain: ndarray
+) -> None:
     slope = 1.0
     if power == 0:
         full[slot] += free[source]
@@ -68,15 +83,17 @@ def _couple(slot: int, source: int, power: int, free: ndarray, full: ndarray, ch
         factor = free[source] if power > 0 else 1 / free[source]
         slope = full[slot] if power > 0 else -full[slot] * factor * factor
         full[slot] *= factor
-        for column in range(chain.shape[1]):
-            chain[slot, column] *= factor
+        _update_row(model, chain, slot, factor, slot, 0.0)
     if chain.shape[1]:
         chain[slot, source] += slope
 
 
 @inner
 def expand(model: Model, grid: Grid, free: ndarray, full: ndarray, chain: ndarray) -> None:
-    """All parameters from the free ones, with their derivatives in `chain`, which may have no columns."""
+    """All parameters from the free ones, with their derivatives in `chain`, which may have no columns.
+
+    Entries of `chain` that are always zero are never written.
+    """
     if not model.linked:
         for slot in range(model.n_parameters):
             full[slot] = free[slot]
@@ -84,20 +101,20 @@ def expand(model: Model, grid: Grid, free: ndarray, full: ndarray, chain: ndarra
     for slot in range(model.n_parameters):
         source, factor = model.tie_sources[slot], model.ties[slot, 0]
         full[slot] = factor * free[source] + model.ties[slot, 1]
-        for column in range(chain.shape[1]):
-            chain[slot, column] = 0.0
+        if slot < model.offsets[-1]:
+            for entry in _entries(model, slot, chain):
+                column = model.movers[entry]
+                chain[uintp(slot), uintp(column)] = 0.0
         if chain.shape[1]:
             chain[slot, source] = factor
     for link in range(len(model.couplings)):
-        _couple(
-            model.couplings[link, 0], model.couplings[link, 1], model.couplings[link, 2], free, full, chain
-        )
+        slot, source, power = model.couplings[link, 0], model.couplings[link, 1], model.couplings[link, 2]
+        _couple(model, slot, source, power, free, full, chain)
     for rule in range(len(model.rules)):
         peak, source = model.rule_peaks[rule, 0], model.rule_peaks[rule, 1]
         slot, factor = model.offsets[peak], model.rules[rule, 0]
         full[slot] = factor * full[model.offsets[source]]
-        for column in range(chain.shape[1]):
-            chain[slot, column] = factor * chain[model.offsets[source], column]
+        _update_row(model, chain, slot, 0.0, model.offsets[source], factor)
         if model.rule_peaks[rule, 2]:
             _rescale_by_area(model, grid, source, model.rule_peaks[rule, 2], full, slot, chain)
         full[slot] += model.rules[rule, 1]
@@ -158,15 +175,33 @@ def _add_step(grid: Grid, step: float, curve: ndarray, share: ndarray) -> float:
 
 
 @inner
-def evaluate(model: Model, grid: Grid, full: ndarray, rows: ndarray, curve: ndarray, share: ndarray) -> float:
+def find_idle(model: Model, full: ndarray, chain: ndarray, places: ndarray, idle: ndarray) -> None:
+    """Marks the parameters of peaks without height that no free parameter with a place can raise."""
+    for peak in range(len(model.shapes)):
+        first = model.offsets[peak]
+        unused = full[first] == 0
+        if unused:
+            for entry in _entries(model, first, chain):
+                column = model.movers[entry]
+                unused &= places[column] < 0 or (model.linked and chain[first, column] == 0)
+        for slot in range(first, model.offsets[peak + 1]):
+            idle[uintp(slot)] = unused
+
+
+@inner
+def evaluate(
+    model: Model, grid: Grid, full: ndarray, idle: ndarray, rows: ndarray, curve: ndarray, share: ndarray
+) -> float:
     """Writes the curve, the bare peaks' derivatives into `rows`, and `share`: the step or the losses.
 
-    Returns the Shirley step per unit of area, for `complete_rows`.
+    Returns the Shirley step per unit of area, for `complete_rows`. Peaks that are `idle` are left out.
     """
     length, first = len(curve), model.offsets[-1]
     for at in range(0, length, lanes(rows)):
         store(curve, at, splat(rows, 0.0))
     for peak in range(len(model.shapes)):
+        if idle[model.offsets[peak]]:
+            continue
         values, offsets = vectors_of(model, peak, full), model.offsets
         if model.shapes[peak] < 0:
             run_rare(model, SLOPES, peak, full, grid.x, rows[offsets[peak]], curve)
@@ -186,20 +221,29 @@ def evaluate(model: Model, grid: Grid, full: ndarray, rows: ndarray, curve: ndar
 
 
 @inner
-def combine_rows(model: Model, chain: ndarray, columns: ndarray, rows: ndarray, combined: ndarray) -> None:
+def combine_rows(
+    model: Model, chain: ndarray, idle: ndarray, columns: ndarray, rows: ndarray, combined: ndarray
+) -> None:
     """The bare peaks' derivatives by the free parameters `columns`, from those by the peaks' own."""
-    length = rows.shape[1]
+    length, width = rows.shape[1], lanes(rows)
     for row in range(len(columns)):
-        column = columns[row]
-        for at in range(row * length, (row + 1) * length, lanes(rows)):
-            store(combined, at, splat(rows, 0.0))
-        for entry in range(model.moved_starts[column], model.moved_starts[column + 1]):
-            slot = model.moved[entry]
-            slope = chain[slot, column] if model.linked else 1.0
-            factor = splat(rows, slope)
-            for at in range(0, length if slope != 0 else 0, lanes(rows)):
-                own = load(combined, row * length + at)
-                store(combined, row * length + at, own + factor * load(rows, slot * length + at))
+        column, target, begun = uintp(columns[row]), row * length, False
+        for slot in model.moved[model.moved_starts[column] : model.moved_starts[columns[row] + 1]]:
+            slope = chain[uintp(slot), column] if model.linked else 1.0
+            if slope == 0 or idle[uintp(slot)]:
+                continue
+            factor, source = splat(rows, slope), slot * length
+            if begun:
+                for at in range(0, length, width):
+                    store(
+                        combined, target + at, load(combined, target + at) + factor * load(rows, source + at)
+                    )
+            else:
+                for at in range(0, length, width):
+                    store(combined, target + at, factor * load(rows, source + at))
+            begun = True
+        for at in range(0, 0 if begun else length, width):
+            store(combined, target + at, splat(rows, 0.0))
 
 
 @inner
@@ -262,7 +306,7 @@ def background_row(
 
 @inner
 def whiten(rows: ndarray, row: int, taps: ndarray, count: int) -> None:
-    """Weights one row by `taps[0]`; with a `count` of `MAX_TAPS`, adds the taps of the points before."""
+    """Weights one row by `taps[0]`; with a larger `count` than one, adds the taps of the points before."""
     length, width = taps.shape[1], lanes(rows)
     first = row * length
     if count <= 1:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchspec import nn
 from torchspec.backends.cuda.driver import Kernel
 from torchspec.backends.cuda.source import MOST_TAPS, THREADS, arguments_type
-from torchspec.backends.packing import dependence, linear_basis, linear_terms
+from torchspec.backends.packing import flattened, linear_basis, linear_terms, movers
 from torchspec.backends.problems import Attempts, Problems, Solved
 from torchspec.nn.backgrounds import half_steps
 from torchspec.optim.problem import Limits
@@ -40,7 +40,7 @@ def _upload(tables: Fields, dtype: torch.dtype, device: torch.device) -> Fields:
 
 
 def _model_fields(model: nn.SpectrumModel, like: Tensor) -> Fields:
-    links, moves = model.links, dependence(model).T
+    links, (mover_starts, sources) = model.links, flattened(movers(model))
     ties = [nn.Tie(slot) for slot in range(model.n_parameters)] if links is None else links.ties
     rules, couplings = ((), ()) if links is None else (links.rules, links.couplings)
     priors = () if model.priors is None else model.priors.rows
@@ -49,8 +49,8 @@ def _model_fields(model: nn.SpectrumModel, like: Tensor) -> Fields:
         "tie_sources": [tie.source for tie in ties],
         "couplings": couplings,
         "rule_peaks": [(rule.peak, rule.source, rule.from_area, rule.to_area) for rule in rules],
-        "mover_starts": [0, *moves.sum(1).cumsum()],
-        "movers": moves.nonzero()[1],
+        "mover_starts": mover_starts,
+        "movers": sources,
         "prior_starts": [0, *itertools.accumulate(len(row.terms) for row in priors)],
         "prior_sources": [source for row in priors for source, _ in row.terms],
         "prior_options": [(row.logarithmic, row.one_sided) for row in priors],
