@@ -5,11 +5,11 @@ scalars and indices, and have no `numpy()`.
 """
 
 import contextlib
+from functools import partial
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_flatten, tree_map
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
@@ -39,30 +39,42 @@ class Elsewhere(torch.Tensor):
         return f"Elsewhere({self.held})"
 
 
+def _each_tensor(change, values):
+    """Arguments and results nest only in lists and tuples. PyTorch's own trees are much slower."""
+    if isinstance(values, list | tuple):
+        return type(values)([_each_tensor(change, value) for value in values])
+    return change(values) if isinstance(values, torch.Tensor) else values
+
+
 def _run(function, args, kwargs):
-    checked = (args[0], args[2:]) if function.overloadpacket in _TAKE_CPU_INDICES else (args, kwargs)
-    tensors = [value for value in tree_flatten(checked)[0] if isinstance(value, torch.Tensor)]
-    away = any(isinstance(value, Elsewhere) for value in tree_flatten((args, kwargs))[0])
-    strays = [value for value in tensors if not isinstance(value, Elsewhere) and value.ndim]
+    wrappers, strays = {}, []
+
+    def unwrap(value, may_stray=False):
+        if isinstance(value, Elsewhere):
+            wrappers[id(value.held)] = value
+            return value.held
+        if value.ndim and not may_stray:
+            strays.append(value)
+        return value
+
+    indexes, target = function.overloadpacket in _TAKE_CPU_INDICES, args[:1]
+    args = [_each_tensor(partial(unwrap, may_stray=indexes and n == 1), arg) for n, arg in enumerate(args)]
+    kwargs = {name: _each_tensor(unwrap, value) for name, value in kwargs.items()}
+    away = bool(wrappers)
     if function is aten.copy_.default:
-        away = isinstance(args[0], Elsewhere)
+        away = isinstance(target[0], Elsewhere)
     elif away and strays:
         raise RuntimeError(f"{function} mixes devices: a CPU tensor of shape {tuple(strays[0].shape)}")
     if kwargs.get("device") is not None:
         away, kwargs = kwargs["device"] == DEVICE, {**kwargs, "device": torch.device("cpu")}
-    wrappers = {id(value.held): value for value in tensors if isinstance(value, Elsewhere)}
-    args, kwargs = tree_map(
-        lambda value: value.held if isinstance(value, Elsewhere) else value, (args, kwargs)
-    )
 
     def wrap(value):
-        if not away or not isinstance(value, torch.Tensor):
-            return value
         return (
             wrappers[id(value)] if id(value) in wrappers and function._schema.is_mutable else Elsewhere(value)
         )
 
-    return tree_map(wrap, function(*args, **kwargs))
+    result = function(*args, **kwargs)
+    return _each_tensor(wrap, result) if away else result
 
 
 class _Operators(TorchDispatchMode):

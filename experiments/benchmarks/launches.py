@@ -170,9 +170,8 @@ def main(argv=None):
         target, run = rows[name]
         counter, repeats = run()
         found[name] = counter.launches.total() / repeats
-        print(
-            f"{name:28}{found[name]:10,.0f}{target:>8}{counter.waits.total() / repeats:8,.0f}{counter.solves:8}"
-        )
+        waits = counter.waits.total() / repeats
+        print(f"{name:28}{found[name]:10,.0f}{target:>8}{waits:8,.0f}{counter.solves:8}")
         for place, count in counter.launches.most_common(options.where):
             print(f"{count / repeats:38,.0f}{counter.waits[place] / repeats:16,.0f}  {place}")
     return found

@@ -1,13 +1,14 @@
 """Each stage's algebra against a dense GPyTorch model, simulation or a closed form."""
 
 import math
+from types import SimpleNamespace
 
 import gpytorch
 import numpy as np
 import pytest
 import torch
 
-from torchspec.gp import bands, calibrated, published, stage_one
+from torchspec.gp import bands, calibrated, pipeline, published, stage_one
 from torchspec.gp.inference import Random
 from torchspec.gp.kernels import Correlation
 from torchspec.gp.transform import Transform, lost_wings, recentring
@@ -151,3 +152,9 @@ def test_negative_draws():
     assert published.without_negatives(draws)[0].tolist() == [2, 2, 4, 4]
     assert published.without_negatives(draws)[1].isnan().all()
     assert calibrated.from_zero_up(double([[-1, 2, 3], [-3, -2, 1]])).tolist() == [[0, 2, 3], [0, 0, 3]]
+
+
+def test_a_cuda_device_takes_as_many_spectra_as_its_memory_holds(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=24e9))
+    on_cpu, on_gpu = (pipeline._at_once(32_768, 8_000, torch.device(name)) for name in ("cpu", "cuda"))
+    assert on_cpu == 32_768 and 20 * on_cpu < on_gpu < 12e9 / 8_000

@@ -27,7 +27,9 @@ def choose_backend(
         raise InputError(f'backend="fused" takes only optimizer="lm", not "{optimizer}". Use backend="auto".')
     if name == "fused" and chosen is TensorBackend:
         parts = " and ".join(dict.fromkeys(type(part).__name__ for part in (*model.shapes, model.background)))
-        raise InputError(f'backend="fused" has no kernel for {parts} on "{device.type}". Use backend="auto".')
+        raise InputError(
+            f'backend="fused" has no kernel for a model of {parts} on "{device.type}". Use backend="auto".'
+        )
     return chosen
 
 

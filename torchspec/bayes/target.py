@@ -1,11 +1,13 @@
 """The posterior that is sampled: spectra that share a model, with their priors as tables."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchspec.backends.packing import movers
 from torchspec.bayes.free_energy import interpolate
 from torchspec.bayes.priors import Prior, SpectrumPriors
 from torchspec.bayes.quantiles import NODES, REACH, look_up
@@ -150,12 +152,8 @@ class Target:
 
 def _sources(model: SpectrumModel) -> list[set[int]]:
     """The free parameters on which each peak depends."""
-    links, peaks = model.links, range(len(model.shapes))
-    slots = [range(model.offsets[peak], model.offsets[peak + 1]) for peak in peaks]
-    sources = [{links.ties[slot].source if links else slot for slot in own} for own in slots]
-    for rule in links.rules if links else ():
-        sources[rule.peak] |= sources[rule.source]
-    return sources
+    by_slot = movers(model)
+    return [set().union(*by_slot[first:stop]) for first, stop in itertools.pairwise(model.offsets)]
 
 
 def _blocks(model: SpectrumModel, sampled: list[int], owners: list[int]) -> tuple[Block, ...]:

@@ -18,6 +18,9 @@ def _sweep(matrices: Tensor) -> None:
 
     With the batch last, each pivot is one vectorised pass: several times faster than LAPACK's loop.
     """
+    if not matrices.is_cpu:  # there each pass would be several launches
+        matrices.copy_(torch.linalg.inv_ex(matrices.permute(2, 0, 1))[0].permute(1, 2, 0))
+        return
     for k in range(len(matrices)):
         column = matrices[:, k].clone()
         matrices[:, k] = 0
