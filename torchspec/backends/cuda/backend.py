@@ -38,7 +38,10 @@ def tested_kernel(device: torch.device, dtype: torch.dtype) -> Kernel:
 
 def _give_up(device: torch.device, error: Exception) -> None:
     _GIVEN_UP.add(device)
-    cause = "the package cuda-bindings is not installed" if isinstance(error, ImportError) else error
+    cause = str(error)
+    if isinstance(error, ImportError):
+        major = (torch.version.cuda or "13").partition(".")[0]
+        cause = f'it needs `pip install "cuda-bindings=={major}.*"` ({error})'
     warnings.warn(
         f"The CUDA kernel cannot be used on {device}: {cause}. The slower tensor path takes over, with the "
         "same answers. `torchspec check` prints what a bug report needs.",
