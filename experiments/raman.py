@@ -75,21 +75,23 @@ def background_error(truth, background):
 
 
 def score(truths, fits, backgrounds):
-    right, errors, inside = [], [], []
+    right, errors, pulls = [], [], []
     for truth, fit in zip(truths, fits, strict=True):
         count = int(fit.n_peaks)
-        position, area, std = (values[:count].numpy() for values in (fit.position, fit.area, fit.area_std))
+        position, area = fit.position[:count].numpy(), fit.area[:count].numpy()
+        stds = np.stack([fit.area_std[:count], fit.area_std_total[:count]], -1)
         distance = np.abs(position[:, None] - truth.position) / truth.fwhm
         found = (distance < 0.3).any(0)
         right.append(found.all() and count == len(found))
         nearest = distance.argmin(0)[found] if count else []
         errors += list(np.abs(area[nearest] / truth.area[found] - 1))
-        inside += list(np.abs(area[nearest] - truth.area[found]) < 1.96 * std[nearest])
+        pulls += list(np.abs(area[nearest] - truth.area[found])[:, None] / stds[nearest])
     return {
         "background": np.median([background_error(*pair) for pair in zip(truths, backgrounds, strict=True)]),
         "right": np.mean(right),
         "area": np.median(errors),
-        "covered": np.mean(inside),
+        "covered": np.mean(np.array(pulls)[:, 0] < 1.96),
+        "covered in total": np.mean(np.array(pulls)[:, 1] < 1.96),
     }
 
 
@@ -143,6 +145,9 @@ def measured():
         fit = ts.fit(region.x, region.y[region.y.amax(-1).argmax()], axis=region.axis)
         position, note = fit.position.numpy(), ""
         if "polystyrene" in path.name:
+            # The ring-breathing band corrects an axis that was not calibrated.
+            ring = (fit.height.numpy() * (np.abs(position - POLYSTYRENE[2]) < 20)).argmax()
+            position = position - position[ring] + POLYSTYRENE[2]
             note = f"{sum(np.abs(position - band).min() < 5 for band in POLYSTYRENE)} of 11 standard bands"
         elif path.name in SPLITTINGS:
             splitting = np.ptp(position[fit.height.numpy().argsort()[-2:]])
@@ -160,9 +165,12 @@ def measured():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spectra", type=int, default=40, help="of each kind of background")
-    print("background    method  its error / noise  bands right  area's error  area in its 95% interval")
+    print(
+        "background    method  its error / noise  bands right  area's error  in area_std  in area_std_total"
+    )
     for (kind, method), row in known_truth(parser.parse_args().spectra).items():
-        figures = f"{row['background']:17.2f} {row['right']:12.0%} {row['area']:13.1%} {row['covered']:25.0%}"
+        figures = f"{row['background']:17.2f} {row['right']:12.0%} {row['area']:13.1%} {row['covered']:12.0%}"
+        figures += f" {row['covered in total']:18.0%}"
         print(f"{kind:13} {method:7} {figures}")
     if SHARED.is_dir():
         measured()

@@ -39,8 +39,9 @@ def test_a_strong_band_of_another_shape_is_one_row_and_a_shoulder_is_another():
 
 def test_overlapping_broad_bands_are_not_swallowed_by_the_spline():
     x = np.linspace(900, 2600, 700)
-    result = fit(600 - 0.1 * x + 500 * band(1360, 230, x) + 600 * band(1590, 95, x), x)
-    np.testing.assert_allclose(result.fwhm, [230, 95], rtol=0.1)
+    clean = 600 - 0.1 * x + 500 * band(1360, 230, x) + 600 * band(1590, 95, x)
+    for peaks in ("auto", 2):
+        np.testing.assert_allclose(fit(clean, x, peaks=peaks).fwhm, [230, 95], rtol=0.1)
 
 
 def test_a_pedestal_is_background_and_a_stored_fit_and_its_model_keep_it(tmp_path):
@@ -123,3 +124,16 @@ def test_bands_are_found_in_few_counts():
     result = fit(np.tile(0.4 + X / 3000 + 8 * band(520, 14) + 5 * band(950, 20), (4, 1)))
     assert set(result.noise_model) == {"poisson"}
     np.testing.assert_allclose(result.position, [[520, 950]] * 4, atol=6)
+
+
+def test_a_given_count_goes_to_the_bands_and_not_to_the_fluorescence():
+    clean = np.tile(FLUORESCENCE + 3000 * band(520, 10) + 1000 * band(950, 20), (3, 1))
+    for result in (fit(clean, peaks=2), fit(clean)):
+        np.testing.assert_allclose(result.position, [[520, 950]] * 3, atol=1)
+        assert set(result.background_model) == {"spline"}
+
+
+def test_a_spline_can_be_named_on_a_photoelectron_axis():
+    x = np.linspace(280, 295, 200)
+    y = np.random.default_rng(0).poisson(500 + 300 * np.sin(x / 3) + 2000 * band(286, 1.2, x), (3, 200))
+    np.testing.assert_allclose(ts.fit(x, y, background="spline").position, [[286]] * 3, atol=0.02)

@@ -21,6 +21,7 @@ from torchspec.fitting.state_fields import peak_kinds
 from torchspec.likelihood import residuals
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
+from torchspec.model.backgrounds import FIRST_CURVED
 from torchspec.optim.problem import Limits
 from torchspec.results.fields import Fields
 from torchspec.results.kinds import LineKind
@@ -148,6 +149,8 @@ def finish(
                 layout.peaks_per_line, 1
             )
             fields = set_humps_aside(fields, layout.peaks_per_line, humps)
+            # With humps it is no longer a level or a line.
+            background_kind = background_kind.where(~humps.any(-1), background_kind.clamp(min=FIRST_CURVED))
             # What is left open in the background is no fault of the bands.
             own = humps[:, :: layout.peaks_per_line].repeat_interleave(family.line_size, 1)
             of_bands = pad(~own, (0, family.n_coefficients))

@@ -25,6 +25,8 @@ _FEWEST_SEGMENTS, _MOST_SEGMENTS, _OTHER_SEGMENTS, _POINTS_PER_SEGMENT = 2, 45, 
 # The first stiffness halves a mode of this many half waves, and each other one this many times more. Modes
 # beyond the last multiple of that would keep under 3% of their size, and are held at zero.
 _STIFFEST, _SOFTER, _NEGLIGIBLE = 2.0, 1.45, 1.8
+# The first kind of spline that is more than a level or a line.
+FIRST_CURVED = 2
 
 
 @dataclass(frozen=True)
@@ -91,12 +93,14 @@ class BackgroundChoices:
         free = torch.cat([torch.ones(3, spline.terms).tril().bool(), pad(modes, (3, 0), value=True)])
         prices = ((ratio.reciprocal().log1p() / math.log(n_points) - 1) * modes).sum(-1)
         names = tuple(f"spline_{step}" for step in range(steps + 3))
-        first = 1 if shifts is None else 2 + int((cuts <= shifts / _FIRST_HALF_WAVE).sum())
+        # A search begins with what follows fluorescence and no band. A spline that was asked for begins soft.
+        half_waves = named * spline.segments / 2 if shifts is None else shifts / _FIRST_HALF_WAVE
+        first = 1 if half_waves < 1 else FIRST_CURVED + int((cuts <= half_waves).sum())
         return cls(
             spline,
-            names if named else ("constant", "linear", *names[2:]),
+            names if named else ("constant", "linear", *names[FIRST_CURVED:]),
             *_open_where(free),
-            first=first if shifts is None or shifts > _FIRST_HALF_WAVE else 1,
+            first=first,
             surcharge=(0.0, 0.0, 0.0, *prices.tolist()),
             stiffness=pad(ratio, (3, 0, 3, 0)),
         )

@@ -13,7 +13,13 @@ from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.moves import MOVES, NOT_FOR_FREE_PEAKS, NOT_FOR_STATES, open_family
+from torchspec.fitting.search.moves import (
+    MOVES,
+    NOT_FOR_FREE_PEAKS,
+    NOT_FOR_STATES,
+    NOT_FOR_STATES_ON_SPLINE,
+    open_family,
+)
 from torchspec.optim.problem import Limits
 
 
@@ -43,6 +49,8 @@ class Search:
     ) -> None:
         self.candidates, self.limits, family = candidates, limits, candidates.family
         left_out = NOT_FOR_STATES if isinstance(family, StateFamily) else NOT_FOR_FREE_PEAKS
+        if family.backgrounds.stiffness is not None and isinstance(family, StateFamily):
+            left_out = NOT_FOR_STATES_ON_SPLINE
         self.moves = [name for name in MOVES if name not in left_out] if moves is None else list(moves)
         self._best: tuple[Tensor, list[int]] | None = None  # each spectrum's count, and the distinct ones
         self.most = torch.zeros_like(candidates.rows)  # each spectrum's largest count

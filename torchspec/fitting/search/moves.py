@@ -1,5 +1,6 @@
 """The moves of the search. Each says for which spectra it is worth making, and proposes starts."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from torchspec.fitting.search import band_moves, proposals, thresholds
 from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
-from torchspec.model.description import AMPLITUDE, POSITION
+from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
 
 
@@ -68,7 +69,9 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     lines = family.lines(count, parameters)
     residual = chunk.y[rows] - family.model(count)(chunk.x, parameters)
     narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
-    bumps = proposals.find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS)
+    bumps = proposals.find_bumps(
+        chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm
+    )
     grown = proposals.add(lines, family.new_lines(bumps))
     if count:
         halves = proposals.split(lines, chunk.x, whiten(residual, noise.taps), _most_starts(candidates))
@@ -165,6 +168,24 @@ def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[P
     yield with_lines(candidates, count, rows, torch.cat(changed, 1))
 
 
+def _may_sink(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
+    family = open_family(candidates)
+    if count < 2 or family.pruning.max_fwhm == math.inf:
+        return False
+    return (
+        family.lines(count, candidates.entries[count].parameters)[..., WIDTH].amax(-1)
+        > family.pruning.max_fwhm
+    )
+
+
+def _sink(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
+    """The softest spline in place of a line that is too broad for a band."""
+    family = open_family(candidates)
+    lines = family.lines(count, candidates.entries[count].parameters[rows])
+    fewer = proposals.without(lines, lines[..., WIDTH].argmax(-1, keepdim=True), 1)
+    yield with_lines(candidates, count, rows, fewer, torch.full_like(rows, len(family.backgrounds.names) - 1))
+
+
 def _may_lift_bands(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
     stiffness = candidates.family.backgrounds.stiffness
     if stiffness is None or count > thresholds.MANY_LINES:
@@ -181,6 +202,7 @@ MOVES: dict[str, Move] = {
     "kind": Move(_change_kind, range(-2, 1), _has_kinds),
     "prune": Move(_prune, None, _may_prune),
     "shrink": Move(_shrink, range(2), lambda _, count, __: count >= 2),
+    "sink": Move(_sink, range(2), _may_sink),
     # Among many bands a whole fit is dear, so these are made from the best alone.
     "add bands": Move(band_moves.add_bands, range(1), grows=True),
     "stiffness": Move(_change_background, range(1), _has_backgrounds, exhaustive=True),
@@ -191,3 +213,4 @@ _OF_BANDS = ("add bands", "stiffness", "drop bands", "lift bands")
 BAND_MOVES = ("prune", *_OF_BANDS)
 # The moves that each other search leaves out. It makes the rest.
 NOT_FOR_FREE_PEAKS, NOT_FOR_STATES = ("bend", "kind", *_OF_BANDS), ("background", *_OF_BANDS)
+NOT_FOR_STATES_ON_SPLINE = ("bend", *_OF_BANDS)
