@@ -35,6 +35,7 @@ def main(argv: list[str] | None = None) -> None:
         "--sizes", type=int, nargs="+", default=[10, 300, 3000], help="files before each timing"
     )
     parser.add_argument("--series", action="store_true")
+    parser.add_argument("--quick", action="store_const", const=[1], dest="sizes", help="one short timing")
     given = parser.parse_args(argv)
     bank, done = known_bank(100), 0
     with tempfile.TemporaryDirectory() as home:

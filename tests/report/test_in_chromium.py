@@ -11,6 +11,8 @@ from selenium.webdriver.support.ui import Select
 import torchspec as ts
 from experiments.banks import PAPER_MODEL, X, known_bank, known_start
 from tests.report.browser import Browser, programs
+from torchspec.batch.composition import Composition
+from torchspec.batch.job import Outcome
 from torchspec.report import page
 
 pytestmark = pytest.mark.skipif(not all(programs()), reason="needs Chromium and its driver")
@@ -99,3 +101,22 @@ def test_a_fit_is_hovered_zoomed_saved_and_printed_with_names_as_text(show, seri
     (saved,) = browser.until(lambda: list(browser.downloads.glob("*.svg")))
     assert "Binding energy" in saved.read_text("utf-8")
     assert base64.b64decode(browser.driver.print_page()).startswith(b"%PDF")
+
+
+def test_a_point_of_a_profile_opens_its_sample(chromium, tmp_path):
+    x = np.arange(0.0, 600.0)
+    survey = {"x": x, "y": np.exp(-((x - 285) ** 2)), "lines": [("C 1s", 285.0, 1.0)], "unit": None}
+    common = {"level": "", "atomic_percent_std": 1.0, "factor": 1.0, "source": "survey", "notes": ""}
+    rows = [
+        {"sample": str(step), "element": element, "atomic_percent": percent, "depth": 5.0 * step, **common}
+        for step in range(3)
+        for element, percent in (("C", 90.0 - 10 * step), ("O", 10.0 + 10 * step))
+    ]
+    report = page.Report()
+    report.add_composition(Composition(HOSTILE, rows, dict.fromkeys("012", survey)))
+    (tmp_path / "report.html").write_text(report.html(Outcome()), "utf-8")
+    chromium.open(tmp_path / "report.html")
+    chromium.mouse(chromium.plot(".profile"), (5, 80), press=True)
+    chromium.until(lambda: chromium.text(".viewer h4") == "Sample 1 · depth 5")
+    chromium.plot(".survey")
+    assert chromium.text(".survey .annotation-text") == "C 1s" and chromium.complaints() == []
