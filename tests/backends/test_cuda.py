@@ -101,6 +101,17 @@ def test_cuda_passes_its_self_test_in_shared_and_in_global_memory(gpu, dtype, ba
     assert {one.in_shared for one in gpu.launches} == {0, 2}
 
 
+@pytest.mark.parametrize("shared_bytes", [launch.SHARED_BYTES, 0])
+def test_cuda_gives_the_same_bits_in_both_thread_orders(gpu, shared_bytes):
+    """The solver converges through many a race, so a tolerance would hide most missing barriers."""
+    problems, attempts = self_test.example(CPU, torch.float32, repeats=3)
+    axis = launch.axis_fields(problems.x.double(), problems.model.background, problems.y)
+    arguments = (driver.Kernel(CPU, torch.float32), axis, problems, attempts, Limits(), True, shared_bytes)
+    forwards = launch.solve(*arguments)
+    gpu.backwards = True
+    torch.testing.assert_close(vars(launch.solve(*arguments)), vars(forwards), rtol=0, atol=0)
+
+
 @both_orders
 def test_cuda_takes_more_parameters_than_threads_and_more_attempts_than_blocks(gpu, backwards, monkeypatch):
     gpu.backwards = backwards
