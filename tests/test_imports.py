@@ -1,6 +1,7 @@
 """Imports run one way, in the order that docs/architecture.md gives."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -31,3 +32,24 @@ def test_a_part_imports_only_those_above_it(part):
     assert [
         (path.name, other) for path in files for other in imported_parts(path) if other not in allowed
     ] == []
+
+
+def imported_modules(path, modules):
+    """At any depth of the file, except for the type checker alone."""
+    waiting = [ast.parse(path.read_text("utf-8"))]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, ast.ImportFrom):
+            named = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in modules else node.module for name in named)
+        elif not (isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"):
+            waiting += ast.iter_child_nodes(node)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("torchspec/**/*.py")
+    }
+    graph = {name: set(imported_modules(path, modules)) & set(modules) for name, path in modules.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)

@@ -16,10 +16,20 @@ _TRIED_ROWS = 4
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result stored in `path`, or a list of them if the file holds several regions.
+    """Opens a stored result of `fit`, `sample` or `linewidth`.
 
-    `path` may also be the folder of a run. Large arrays stay on disk until they are used. A run that has not
-    finished gives the spectra done so far, with a warning; the coordinate "row" then says which they are.
+    Args:
+        path: A result's file, or the folder of a run. A run that has not finished gives the spectra done so
+            far, with a warning; the coordinate "row" then says which they are.
+
+    Returns:
+        The result, or a list of them if there are several regions. Large arrays stay on disk until used.
+
+    >>> import numpy as np, torchspec as ts
+    >>> x = np.linspace(280, 290, 101)
+    >>> ts.fit(x, 100 + 900 * np.exp(-((x - 285) ** 2)), peaks=1).save("fit.h5")
+    >>> round(load("fit.h5").position.item(), 1)
+    285.0
     """
     path = Path(path) / folder.RESULTS if Path(path).is_dir() else Path(path)
     run = store.read_run(path)

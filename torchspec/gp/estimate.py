@@ -52,7 +52,14 @@ def linewidth(
         device: where to compute, in float64; by default where `y` is.
         seed: the same seed gives the same result.
 
-    A spectrum that does not suit the method gets a `status` other than 0, and a `LineWidthWarning`.
+    Returns:
+        A `LineWidth`. A spectrum that does not suit the method gets a `status` and a `LineWidthWarning`.
+
+    >>> import numpy as np
+    >>> x = np.linspace(-30, 30, 81)
+    >>> y = 1 / (1 + (x / 2) ** 2) + np.random.default_rng(0).normal(0, 0.005, len(x))
+    >>> round(linewidth(x, y, inference="optimize").fwhm.item())
+    4
     """
     if steps is None:
         steps = 600 if method == "published" else 300

@@ -65,12 +65,21 @@ def read(
     photon_energy: float | None = None,
     **options: Any,
 ) -> list[Spectra]:
-    """The regions of a file, in file order.
+    """Reads the spectra in a file of any known format.
 
-    `axis` says what the file's x values are, and `photon_energy` (eV) turns a kinetic axis into binding
-    energy. `READ_OPTIONS` lists the other keywords, which settle what a file leaves open. Assumptions
-    made and things skipped are in each region's `metadata["notes"]`. A sheet or region that cannot be
-    read gives an `UnreadWarning`, and is listed in `metadata["unread"]`.
+    Args:
+        path: The file.
+        axis: What its x values are, where it does not say so or is wrong.
+        photon_energy: In eV. It turns a kinetic axis into binding energy.
+        **options: Those of `READ_OPTIONS`, which settle what a file leaves open.
+
+    Returns:
+        The regions in file order. Assumptions made and things skipped are in each one's `metadata["notes"]`.
+        A sheet or region that cannot be read gives an `UnreadWarning`, and is in `metadata["unread"]`.
+
+    >>> _ = Path("C1s.csv").write_text("BE,counts\\n" + "".join(f"{280 + k},{k * k}\\n" for k in range(9)))
+    >>> [(region.axis, tuple(region.y.shape)) for region in read("C1s.csv")]
+    [('binding', (1, 9))]
     """
     regions = open_regions(path, axis=axis, photon_energy=photon_energy, **options)
     for reason in regions[0].metadata.get("unread", {}).values():

@@ -1,10 +1,20 @@
 """The fit as a layer, data sets, and the network that predicts start values."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchspec.ml.checkpoints import load_network
+    from torchspec.ml.layer import FitLayer, Peaks
+    from torchspec.ml.lightning_modules import SimulatedDataModule, StartModule
+    from torchspec.ml.measured import MeasuredSpectra
+    from torchspec.ml.network import StartNetwork
+    from torchspec.ml.simulation import SimulatedSpectra
+    from torchspec.ml.states import SimulatedStates
+    from torchspec.ml.training import train
 
 # Names load on first use, so that only training waits for Lightning.
-_HOMES = {
+_MODULES = {
     "FitLayer": "layer",
     "Peaks": "layer",
     "SimulatedSpectra": "simulation",
@@ -17,13 +27,28 @@ _HOMES = {
     "train": "training",
 }
 
-__all__ = list(_HOMES)
+__all__ = [
+    "FitLayer",
+    "MeasuredSpectra",
+    "Peaks",
+    "SimulatedDataModule",
+    "SimulatedSpectra",
+    "SimulatedStates",
+    "StartModule",
+    "StartNetwork",
+    "load_network",
+    "train",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"torchspec.ml.{_HOMES[name]}"), name)
+def _load(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"torchspec.ml.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'torchspec.ml' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # or a type checker would accept every name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

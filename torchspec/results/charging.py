@@ -19,10 +19,23 @@ _LARGEST = sys.float_info.max
 
 
 def charge_correct(results: Results, region: str, reference: float, *, peak: Any = None) -> Any:
-    """New results, in a list or dict as given, shifted so that a line of `region` lies at `reference`.
+    """Shifts the regions of a sample so that one line lies at a known energy.
 
-    The line is `peak`, a number or a name, and by default the tallest. Each spectrum of a batch gets its
-    own shift; a `region` of one spectrum shifts whole batches. The line's error joins every position's.
+    Args:
+        results: The fitted regions, as a list or as a dict by name.
+        region: The name of the region that holds the line. Each spectrum of a batch gets its own shift, and
+            a region of one spectrum shifts whole batches.
+        reference: The line's true energy.
+        peak: The line's number or name. By default it is the tallest.
+
+    Returns:
+        New results, in a list or dict as given. The line's error has joined every position's.
+
+    >>> import numpy as np, torchspec as ts
+    >>> x = np.linspace(282, 292, 101)
+    >>> carbon = ts.fit(x, 100 + 900 * np.exp(-((x - 287) ** 2)), peaks=1)
+    >>> round(charge_correct({"C 1s": carbon}, "C 1s", 284.8)["C 1s"].position.item(), 2)
+    284.8
     """
     regions = named_regions(results)
     source = only_region(regions, region)

@@ -53,6 +53,12 @@ class Search:
             left_out = NOT_FOR_STATES_ON_SPLINE
         self.moves = [name for name in MOVES if name not in left_out] if moves is None else list(moves)
         self._best: tuple[Tensor, list[int]] | None = None  # each spectrum's count, and the distinct ones
+        # Lines that reach the usual limit are flagged, and no rearranging of them is worth its time.
+        self._gives_up = (
+            isinstance(family, StateFamily)
+            and candidates.count is None
+            and max_peaks >= thresholds.MOST_LINES
+        )
         self.most = torch.zeros_like(candidates.rows)  # each spectrum's largest count
         if isinstance(family, OpenFamily):
             # Never more parameters than half the points.
@@ -84,6 +90,8 @@ class Search:
             return 0
         if offsets is not None:
             wanted = wanted & (best > count - offsets.stop) & (best <= count - offsets.start)
+        if self._gives_up and not move.grows and move.offsets is not None:
+            wanted = wanted & (best < self.most)
         rows = self._due(count, name, wanted & (count < self.most) if move.grows else wanted)
         if len(rows):
             entry, self._best = candidates.entries[count], None

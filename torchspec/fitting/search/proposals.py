@@ -18,13 +18,15 @@ _POINTS_IN_CACHE = 16_000
 def _box_sums(values: Tensor, reaches: list[int]) -> tuple[Tensor, Tensor]:
     """Sums (B, R, N) over each reach on either side of every point, and over the points around those."""
     n, margin = values.shape[-1], 3 * reaches[-1] + 1
-    shifted = pad(values, (margin + 1, margin)).cumsum(-1).unfold(-1, n, 1)
-    both = [*reaches, *(3 * reach + 1 for reach in reaches)]
-    index = torch.tensor(
-        [[margin + reach + 1 for reach in both], [margin - reach for reach in both]], device=values.device
+    sums, both = (
+        pad(values, (margin + 1, margin)).cumsum(-1),
+        [*reaches, *(3 * reach + 1 for reach in reaches)],
     )
-    inner, whole = (shifted.index_select(1, index[0]) - shifted.index_select(1, index[1])).chunk(2, 1)
-    return inner, whole - inner
+    upper = torch.stack([sums.narrow(-1, margin + reach + 1, n) for reach in both], 1)
+    inner, whole = upper.sub_(torch.stack([sums.narrow(-1, margin - reach, n) for reach in both], 1)).chunk(
+        2, 1
+    )
+    return inner, whole.sub_(inner)
 
 
 def find_bumps(

@@ -108,6 +108,8 @@ def describe(block: Block, definition: str, fields: dict[str, str]) -> None:
     """Adds the settings in a region's `SpectralRegDef` and in the header, which text exports repeat."""
     photon = re.search(r"\d{1,6}\.\d+", fields.get("XraySource", ""))
     block.photon_energy = float(photon[0]) if photon and block.axis == "binding" else None
+    if angle := number_or_none([*fields.get("SourceAnalyserAngle", "").split(), ""][0]):
+        block.metadata["source_angle"] = angle
     if not (numbers := _numbers(definition)):
         return
     dwell, pass_energy = numbers[-2:]  # the time is that of all sweeps together

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+
+import torchspec as ts
+from experiments.banks import PAPER_MODEL, X, known_bank, known_start, pseudo_voigt
+
+Y = known_bank(6).y
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, PAPER_MODEL | {"window": (278, 295)}, {"start": known_start(), "noise": np.full(len(X), 10.0)}],
+    ids=["defaults", "window", "known"],
+)
+def test_a_fitter_gives_the_answers_of_fit_for_any_batch(keywords):
+    fitter = ts.Fitter(X, **keywords)
+    for y in (Y[0], Y.reshape(2, 3, -1), ts.Spectra(X + 1, Y[:2])):
+        expected = ts.fit(y, **keywords) if isinstance(y, ts.Spectra) else ts.fit(X, y, **keywords)
+        torch.testing.assert_close(fitter(y).fields, expected.fields, equal_nan=True, rtol=0, atol=0)
+        assert fitter(y).batch_shape == expected.batch_shape
+
+
+def test_a_fitter_keeps_the_name_of_its_example():
+    assert ts.Fitter(ts.Spectra(X, Y[:1], "C 1s"))(Y[1]).level == "C 1s"
+
+
+def test_a_fitter_refuses_bad_settings_at_once_and_bad_data_when_called():
+    with pytest.raises(ts.InputError, match="Did you mean 'peaks'"):
+        ts.Fitter(X, peeks=3)
+    with pytest.raises(ts.InputError, match="do not match"):
+        ts.Fitter(X)(Y[:, :-1])
+
+
+def test_a_spike_hides_no_other_status():
+    y = np.stack([Y[0], Y[0] + pseudo_voigt(X, 200, 294, 1.5, 0.3)])
+    y[1, 20] += 3000
+    result = ts.fit(X, y, start=known_start(), background="shirley")
+    assert result.flags.tolist() == [(), ("spikes_masked", "residual_structure")]
+    assert result.status_name[1] == "spikes_masked" and ts.Status.RESIDUAL_STRUCTURE in result.flags[1]
+
+
+def test_the_result_names_the_rule_that_rejected_a_count():
+    peaks = pseudo_voigt(X, 1000, 284, 1.5, 0.3) + pseudo_voigt(X, 8, 292, 0.8, 0.3)
+    result = ts.fit(X, 100 + peaks + np.random.default_rng(0).normal(0, 0.3, len(X)), **PAPER_MODEL)
+    assert result.n_peaks == 1 and result.rejected_by[1:3].tolist() == ["", "small"]
