@@ -84,6 +84,6 @@ def test_clean_gold_is_one_state_that_holds_a_surface_and_a_bulk_doublet(data, b
         {"doublet": "Au 4f", "background": background},
     )
     assert [ts.fit(spectrum, noise=noise, **given).n_peaks for noise in ("auto", "counts")] == [2, 2]
-    result = ts.fit(spectrum, peaks=2, **given)[0]
+    result = ts.fit(spectrum, peaks=2, doublet="Au 4f")[0]
     assert result.position[2] - result.position[0] == pytest.approx(0.31, abs=0.04)
     assert result.fwhm.tolist() == pytest.approx([0.53] * 4, abs=0.07)

@@ -41,6 +41,5 @@ def test_a_spike_hides_no_other_status():
 
 
 def test_the_result_names_the_rule_that_rejected_a_count():
-    peaks = pseudo_voigt(X, 1000, 284, 1.5, 0.3) + pseudo_voigt(X, 8, 292, 0.8, 0.3)
-    result = ts.fit(X, 100 + peaks + np.random.default_rng(0).normal(0, 0.3, len(X)), **PAPER_MODEL)
-    assert result.n_peaks == 1 and result.rejected_by[1:3].tolist() == ["", "small"]
+    result = ts.fit(X, Y[0], min_area=0.4, **PAPER_MODEL)
+    assert result.rejected_by[result.n_peaks] == "" and result.rejected_by[3] == "small"

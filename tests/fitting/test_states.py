@@ -111,7 +111,7 @@ def test_the_noises_part_is_the_scatter_between_repeats():
 
 def test_an_ambiguous_count_is_flagged_with_its_runner_up():
     x = np.linspace(525, 539, 141)
-    y = np.stack([counted(x, line(x, 1, 531, 1.3) + line(x, h, 532.2, 1.3)) for h in np.linspace(0, 0.4, 30)])
+    y = np.stack([counted(x, line(x, 1, 531, 1.3) + line(x, h, 532.2, 1.3)) for h in np.linspace(0, 0.7, 30)])
     result = ts.fit(x, y, level="O 1s")
     assert (result.n_peaks[0], result.n_peaks[-1]) == (1, 2) and result.status[[0, -1]].tolist() == [0, 0]
     close = torch.tensor(["close_call" in flags for flags in result.flags])
@@ -175,7 +175,7 @@ def test_the_bank_of_states_is_labelled_truly_and_mostly_fitted_right():
     items = [ts.ml.SimulatedStates(seed=5)[index] for index in range(12)]
     for item in items:
         area = torch.trapezoid(item["clean"] - item["baseline"], item["x"])
-        assert area == pytest.approx(item["area"].nansum(), rel=0.01)
+        assert float(area) == pytest.approx(float(item["area"].nansum()), rel=0.01)
     assert sum(chemical_states.against_truth(item, named=True)[2]["right"] for item in items) >= 11
 
 

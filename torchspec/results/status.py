@@ -80,7 +80,7 @@ _OTHER_NOISE = {
     Status.RESIDUAL_STRUCTURE: ("correlated", 'If the noise does swing so slowly, say noise="correlated".'),
 }
 _ADVICE = {
-    Status.GOOD: "The fit converged and the residual looks like noise.",
+    Status.GOOD: "The fit converged, and the residual is noise or within the allowance for error of shape.",
     Status.NO_DATA: "Too few finite points are left for the model. Check the spectrum, or widen the window.",
     Status.FLAT: "Every point is the same, as from a dead pixel or an empty frame. Check the spectrum.",
     Status.FAILED: "The model gave no finite value. Check the starts, the bounds and any module of yours.",

@@ -71,5 +71,13 @@ class Family:
         """The part of the `peaks`' sum (B, N) that needs an allowance for error of shape."""
         return peaks
 
+    def curves(self, count: int, x: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum of the peaks and the background, (B, N) each, rounded alike in any batch.
+
+        The last bit of a float32 exponential depends on its place in the tensor, and a search can turn on it.
+        """
+        peaks, background = self.model(count).peaks_and_background(x.double(), parameters.double())
+        return peaks.to(x), background.to(x)
+
     def first_coefficients(self, chunk: Chunk) -> Tensor:
         return self.backgrounds.background.guess(chunk.x, *chunk.ends())

@@ -34,7 +34,7 @@ def estimate_about(
         posed = family.pose(count, chunk, some, parameters[some], kinds[some]).attempts
         return model.jacobian(chunk.x, posed.start) * (posed.lower < posed.upper)[..., None]
 
-    peaks, background = model.peaks_and_background(chunk.x, parameters)
+    peaks, background = family.curves(count, chunk.x, parameters)
     curve = peaks + background
     signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
     return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve

@@ -123,7 +123,7 @@ def add_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Prop
     parameters, noise = candidates.entries[count].parameters[rows], chunk.noise.select(rows)
     lines, residual = (
         family.lines(count, parameters),
-        chunk.y[rows] - family.model(count)(chunk.x, parameters),
+        chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters)),
     )
     narrowest, most = thresholds.BAND_LENGTHS * noise.correlation_length(), thresholds.BAND_BUMPS + count // 2
     bumps = proposals.find_bumps(chunk.x, residual, noise.weight, narrowest, most, family.pruning.max_fwhm)

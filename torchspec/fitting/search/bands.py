@@ -31,7 +31,7 @@ def _renew_noise(candidates: Candidates, rows: Tensor, mode: str, least_change: 
     chunk, family, changed = candidates.chunk, candidates.family, [rows[:0]]
     for count, some in list(candidates.winners(rows)):
         own, parameters = chunk.select(some), candidates.entries[count].parameters[some]
-        peaks, background = family.model(count).peaks_and_background(chunk.x, parameters)
+        peaks, background = family.curves(count, chunk.x, parameters)
         signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
         new = band_noise.about_fit(own, mode, peaks + background, signal)
         moved = (change_of_weights(own.noise, new.widened()) >= least_change).nonzero()[:, 0]

@@ -1,5 +1,6 @@
 """Letting the data overrule the allowance for error of shape, where a model proves to be exact."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise, whiten
-from torchspec.model.description import POSITION, WIDTH
+from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
 
 class _Strict(NamedTuple):
@@ -72,8 +73,10 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> _Strict:
 
 
 def _resolved(lines: Tensor) -> Tensor:
-    position, fwhm = lines[..., POSITION], lines[..., WIDTH]
-    return (position.diff() > thresholds.RESOLVED * (fwhm[:, 1:] + fwhm[:, :-1]) / 2).all(-1)
+    """Whether no line is so near a neighbour, or so small beside it, as to be its error of shape."""
+    gap = lines[..., POSITION].diff() / ((lines[:, 1:, WIDTH] + lines[:, :-1, WIDTH]) / 2)
+    alike = lines[..., AMPLITUDE].log().diff().abs() < -math.log(thresholds.LEAST_SHOULDER)
+    return ((gap > thresholds.RESOLVED) & (alike | (gap > thresholds.ISOLATED))).all(-1)
 
 
 def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows: Tensor) -> Candidates:
@@ -118,10 +121,11 @@ def _simplify_background(candidates: Candidates, count: int, rows: Tensor) -> No
     entry, backgrounds = candidates.entry(count), candidates.family.backgrounds
     rows = rows[entry.background_kind[rows] <= backgrounds.first]
     if isinstance(candidates.family, StateFamily) and backgrounds.needs_peaks and len(rows):
-        simpler = rows.new_tensor(range(backgrounds.first if count else backgrounds.first_alone))
-        score, each = entry.score[rows], rows.repeat_interleave(len(simpler))
-        candidates.offer(count, each, entry.parameters[each], simpler.repeat(len(rows)), thresholds.RANKING)
-        entry.score[rows] = score
+        kinds = rows.new_tensor(range((backgrounds.first if count else backgrounds.first_alone) + 1))
+        # The search's score stays, for the comparison with other counts under the search's weights.
+        score, each, entry.score[rows] = entry.score[rows], rows.repeat_interleave(len(kinds)), math.inf
+        candidates.offer(count, each, entry.parameters[each], kinds.repeat(len(rows)), thresholds.RANKING)
+        entry.score[rows], entry.rejected[rows] = score, 0
 
 
 def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> None:
@@ -130,7 +134,6 @@ def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> Non
     It has chosen their lines, and need not also blunt their numbers.
     """
     entry = candidates.entry(count)
-    _simplify_background(candidates, count, rows)
     free, _, exact, width_error = _fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
     determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)
@@ -140,3 +143,4 @@ def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> Non
     new.determined = new.waived & determined
     entry.parameters[rows[new.determined]] = free[new.determined]
     adopt(candidates.chunk, new, rows)
+    _simplify_background(candidates, count, rows)

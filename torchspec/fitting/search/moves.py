@@ -67,7 +67,7 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     family, chunk = open_family(candidates), candidates.chunk
     parameters, noise = candidates.entries[count].parameters[rows], chunk.noise.select(rows)
     lines = family.lines(count, parameters)
-    residual = chunk.y[rows] - family.model(count)(chunk.x, parameters)
+    residual = chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters))
     narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
     bumps = proposals.find_bumps(
         chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm

@@ -115,6 +115,8 @@ EXACT_STRICTNESS = 1.5
 # So many further lines are believed if they make the model exact, gain so many times their price against the
 # noise alone, and lie so many widths from their neighbours. An error of shape is not mended so cleanly.
 MOST_FURTHER_LINES, EXACT_EVIDENCE, RESOLVED = 2, 2.0, 0.9
+# Nearer than so many widths, a line must also have this share of its neighbour's height.
+ISOLATED, LEAST_SHOULDER = 2.5, 0.15
 # An exact model's priors are dropped if the data give every width to this share, a third of their spread.
 DETERMINED_WIDTH = 0.05
 # A satellite is so many times as broad as the tallest line, and so many eV toward energy loss from it.
