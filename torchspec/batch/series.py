@@ -10,13 +10,11 @@ import torch
 
 from torchspec.batch.inputs import Source, plain_name
 from torchspec.batch.job import Outcome, Remark
-from torchspec.batch.work import read_rows
+from torchspec.batch.work import name_for_the_fit, read_rows
 from torchspec.errors import InputError
 from torchspec.spectra import Spectra, select_metadata
 
 _MOST_JOINED_VALUES = 50_000_000
-# Components are found on the whole of a series up to this many values, and otherwise on a sample of it.
-_WHOLE_VALUES, _SAMPLE = 10_000_000, 1000
 
 
 class Kinship(NamedTuple):
@@ -91,19 +89,17 @@ def _joined(members: list[Source], outcome: Outcome) -> list[Source]:
 
 def components_of(source: Source, keywords: dict[str, Any]) -> Any:
     """The components, as JSON holds them, that every chunk of the series is fitted with."""
-    from torchspec.fitting.series import find_components
+    from torchspec.fitting.series import api, choosing
 
-    size, points = len(source), len(source.spectra.x)
-    if size * points <= _WHOLE_VALUES:
-        sample = read_rows(source, 0, size, [])
-    else:
-        # The golden ratio's jitter keeps the rows out of step with a cycle, or with a map's lines.
-        numbers = np.arange(min(_SAMPLE, size))
-        rows = np.unique(((numbers + numbers * 0.6180339887 % 1) * size / len(numbers)).astype(int)).tolist()
-        y = torch.cat([read_rows(source, row, row + 1, []).y for row in rows])
-        region, metadata = source.spectra, select_metadata(source.metadata, rows)
-        sample = Spectra(region.x, y, region.name, region.axis, metadata=metadata)
-    return find_components(sample, **{k: v for k, v in keywords.items() if k != "series"}).to_json()
+    region, keywords = source.spectra, {key: value for key, value in keywords.items() if key != "series"}
+    name, rows = name_for_the_fit(source.name, source.metadata), choosing.excerpt(len(source), len(region.x))
+    if rows is None:
+        return api.find_components(
+            replace(read_rows(source, 0, len(source), []), name=name), **keywords
+        ).to_json()
+    y = torch.cat([read_rows(source, first, last + 1, []).y for first, _, last in rows.tolist()])
+    metadata = select_metadata(source.metadata, rows.flatten().tolist())
+    return api.find_in_excerpt(Spectra(region.x, y, name, region.axis, metadata=metadata), keywords).to_json()
 
 
 def with_components(keywords: dict[str, Any], stored: Any) -> dict[str, Any]:

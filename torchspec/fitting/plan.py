@@ -140,7 +140,8 @@ class Plan:
                 )
         published = is_default(settings.background, "shirley") and is_default(settings.noise, "uniform")
         free_peaks = published or not isinstance(settings.peaks, str) or any(others.values())
-        return (named or not free_peaks) and not (settings.series or settings.shared)
+        # Stored components keep the kind of line that they were found with.
+        return named or (not free_peaks and getattr(settings.series, "by_state", True))
 
     def suiting(self, data: Checked) -> "Plan":
         """This plan if it can serve for `data`, or else a new one with its settings."""

@@ -8,7 +8,8 @@ import torchspec as ts
 from experiments import banks
 from experiments import series as experiment
 from experiments.series import X, mislabelled, pulls, simulate
-from torchspec.fitting.series import Components, api, find_components
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.series import Components, find_components
 
 PLAIN = banks.PAPER_MODEL
 
@@ -107,7 +108,7 @@ def test_bad_frames_do_not_disturb_the_others():
 
 
 def test_a_line_in_a_spectrum_outside_the_sample_is_found(monkeypatch):
-    monkeypatch.setattr(api, "_MOST_SAMPLED", 4)
+    monkeypatch.setattr(thresholds, "MOST_SAMPLED", 4)
     truth = simulate("flash", 10.0, size=30)
     result = ts.fit(X, truth.y, series=True, **PLAIN)
     assert result.present[:, 1].nonzero().tolist() == [[10]]

@@ -5,6 +5,7 @@ from scipy.optimize import least_squares
 import torchspec as ts
 from experiments import banks
 from experiments.series import X, simulate
+from torchspec.fitting.search import thresholds
 from torchspec.fitting.series import api, find_components
 
 SIZE, NOISE = 6, 6.0
@@ -69,8 +70,9 @@ def test_values_and_errors_are_those_of_a_dense_solve(pair, shared, common, more
 
 
 def test_a_series_too_long_for_memory_gets_the_same_answer(pair, monkeypatch):
-    for name, value in (("_JOINT_POINTS", 1), ("_CHUNK_POINTS", 2 * len(X)), ("_MOST_SAMPLED", 3)):
+    for name, value in (("_JOINT_POINTS", 1), ("_CHUNK_POINTS", 2 * len(X))):
         monkeypatch.setattr(api, name, value)
+    monkeypatch.setattr(thresholds, "MOST_SAMPLED", 3)
     result = ts.fit(X, pair[1], series=True, shared=("splitting", "fwhm"), **KNOWN)
     assert_agrees(result, *dense(*pair, [2, 6], True))
 

@@ -116,15 +116,17 @@ def halved(lines: Tensor, chosen: Tensor) -> Tensor:
     return torch.cat([without(lines, chosen, 1), halves], 2)
 
 
-def drop(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
-    """Without one of the least significant lines."""
-    return without(lines, _lowest(lines[..., AMPLITUDE] * lines[..., WIDTH].sqrt(), most), 1)
+def drop(lines: Tensor, most: int = thresholds.MOST_STARTS, like: Tensor | None = None) -> Tensor:
+    """Without one of the least significant lines. Lines `like` them may choose in their place."""
+    like = lines if like is None else like
+    return without(lines, _lowest(like[..., AMPLITUDE] * like[..., WIDTH].sqrt(), most), 1)
 
 
-def merge(lines: Tensor, most: int = thresholds.MOST_STARTS) -> Tensor:
+def merge(lines: Tensor, most: int = thresholds.MOST_STARTS, like: Tensor | None = None) -> Tensor:
     """One line with the area, centre and spread of a close pair of neighbours."""
-    lines = _take(lines, lines[..., POSITION].argsort(dim=-1, stable=True))
-    position, fwhm = lines[..., POSITION], lines[..., WIDTH]
+    like = lines if like is None else like
+    position, order = like[..., POSITION].sort(dim=-1, stable=True)
+    lines, fwhm = _take(lines, order), like[..., WIDTH].gather(1, order)
     chosen = _lowest(position.diff() / (fwhm[:, 1:] + fwhm[:, :-1]), most)
     pairs = _take(lines, chosen[..., None] + torch.arange(2, device=lines.device))
     area = pairs[..., AMPLITUDE] * pairs[..., WIDTH] + 1e-20

@@ -171,3 +171,39 @@ UNEXPLAINED_LINE = 10.0
 UNPARTNERED = 0.15
 # A window of more eV than this is a survey, which has no one level.
 WIDEST_REGION = 150.0
+
+# --- The components of a series
+
+# The search sees about this many points, in this many spectra at least and at most.
+SAMPLE_POINTS, FEWEST_SAMPLED, MOST_SAMPLED = 20_000, 24, 80
+# It then tries its components on this many more points. It takes in up to so many spectra whose residual has
+# a bump this many times the usual one, which noise hardly ever makes.
+PROBE_POINTS, MOST_MISSED, MISSED_BUMP = 600_000, 12, 2.2
+# Spectra that correlate less than the first lie on either side of a jump. A mixture of them that explains
+# more than the second of the spectrum between shows that its exposure saw both, and nothing new.
+JUMP_LIKENESS, MIXTURE_LIKENESS = 0.8, 0.9
+# A level is the series' own if this share of the first fits have it. Weak spectra often fail to show it.
+LEVEL_VOTES = 0.4
+# Steps that every joint fit gets, and that so many of the most promising get in all.
+GLANCE, STUDY, STUDIED = 5, 30, 2
+# A joint fit is given up when it lags by more than this many times its last step's gain.
+HOPE = 6.0
+# A move must gain more than a joint fit's own unsteadiness.
+WORTHWHILE = 2.0
+# A line is taken to be elsewhere in one spectrum for this gain, which noise reaches nowhere in a window.
+ELSEWHERE = 15.0
+# What a move by a width or more between neighbouring spectra costs: enough to settle a tie, and no more.
+JUMP_PRICE = 6.0
+# In standard errors: a line that can be told from the best bump that noise makes anywhere, and one at a place
+# that is known, which noise imitates in under two spectra of a thousand.
+VISIBLE, PRESENT = 4.0, 3.0
+# An error of shape keeps its ratio to the line that it mends. A line whose ratio to each taller one scatters
+# by much more than this share of itself is a state of its own.
+STEADY_RATIO = 0.35
+# Free peaks have no allowance. They may mend this share of their neighbours' height, and are charged for that
+# up to so many parameters in each spectrum.
+FREE_PEAK_ERROR, MOST_FREE_PEAK_CHARGE = 0.03, 2.0
+# Even an exact model leaves structure in up to this share of the spectra, by chance or by accident.
+MOST_INEXACT = 0.1
+# A line whose distance from the others scatters by this share of its width moves on its own.
+MOVER = 0.1

@@ -1,6 +1,6 @@
 """Finding a series' components, and fitting them to every spectrum a chunk at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,14 +12,16 @@ from torch.nn.functional import avg_pool1d
 from torchspec.errors import InputError
 from torchspec.fitting import pipeline
 from torchspec.fitting.plan import Plan
-from torchspec.fitting.series import sharing, stacking
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.series import choosing, repeats, sharing, stacking
 from torchspec.fitting.series.components import Components
 from torchspec.fitting.series.discovery import Discovery
-from torchspec.fitting.series.reporting import report
-from torchspec.fitting.series.sample import find_seeds
+from torchspec.fitting.series.parameters import ParameterMap
+from torchspec.fitting.series.reporting import report, reported_peaks
+from torchspec.fitting.series.seeds import Seed, find_seeds
 from torchspec.fitting.series.series_model import SeriesModel, shared_names
 from torchspec.fitting.series.tracking import Tracked, Tracker
-from torchspec.fitting.settings import FitKeywords, Settings
+from torchspec.fitting.settings import FitKeywords, Numbers, Settings
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import POSITION
 from torchspec.results.fields import Fields, concatenate, gather
@@ -27,10 +29,6 @@ from torchspec.spectra import Spectra
 
 # Points in a chunk, which bound the memory, and in the spectra that the joint solve holds at once.
 _CHUNK_POINTS, _GPU_CHUNK_POINTS, _JOINT_POINTS = 300_000, 4_000_000, 120_000
-# The search sees about this many points, in this many spectra at least and at most.
-_SAMPLE_POINTS, _FEWEST_SAMPLED, _MOST_SAMPLED = 20_000, 24, 80
-# It then tries its components on this many more points, and takes in the spectra that they miss.
-_PROBE_POINTS, _MOST_MISSED = 600_000, 12
 
 
 def as_one_series(x: Any, y: Any) -> Any:
@@ -70,16 +68,6 @@ def _worth_fitting(plan: Plan) -> Tensor:
     return torch.cat(found)
 
 
-def _spaced(rows: Tensor, count: int) -> Tensor:
-    """About evenly spaced `rows`, with a jitter that keeps them out of step with a cycle or a map's lines."""
-    if len(rows) <= count:
-        return rows
-    numbers = torch.arange(count, dtype=torch.float64)
-    places = ((numbers + (numbers * 0.6180339887) % 1) * len(rows) / count).long()
-    places[-1] = len(rows) - 1
-    return rows[places.unique()]
-
-
 class _Trackers:
     """Prepares a series once for all the chunks on the plan's own grid."""
 
@@ -106,31 +94,39 @@ def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> Ser
     chunk = _usable(part)[0]
     if len(chunk) == 0:
         return None
-    search = Discovery(part, chunk)
-    search.begin(
+    seeds = (
         find_seeds(part, chunk)
         if earlier is None
-        else [(earlier.parameter_map.count, earlier.values.clone())]
+        else [Seed(earlier.parameter_map.form, earlier.values.clone())]
     )
+    search = Discovery(part, chunk, seeds)
     best = search.run()
-    parameter_map, found = best.parameter_map, best.summary()
-    order = torch.arange(len(found.values), device=plan.device)
+    found = best.summary()
+    # The allowance has been counted once for each spectrum, though it does not average away.
+    shape_covariance = found.covariance * repeats.repeating_share(chunk).amax(-1).sum()
+    if (exact := search.waive_allowance()) is not None:
+        best, found = exact, exact.summary()
+    parameter_map, order = best.parameter_map, torch.arange(len(found.values), device=plan.device)
     if plan.layout.names is None and parameter_map.model.shapes:
-        lines = order[: parameter_map.n_peak_parameters].view(-1, plan.lines.line_size)
+        size = parameter_map.open_lines.line_size
+        lines = order[: int(parameter_map.positions.sum()) * size].view(-1, size)
         places = found.values[lines[:, POSITION]] * plan.data.frame.scale
-        order = torch.cat(
-            [lines[places.argsort(stable=True)].flatten(), order[parameter_map.n_peak_parameters :]]
-        )
+        order = torch.cat([lines[places.argsort(stable=True)].flatten(), order[lines.numel() :]])
+    values, form = found.values[order], parameter_map.form
+    parameter_map = ParameterMap(part, form, values)
     return SeriesModel(
         parameter_map,
-        found.values[order],
+        values,
         found.covariance[order][:, order],
         found.spread[order],
         found.shift_spread,
         best.parameters[:, order],
         torch.zeros_like(parameter_map.positions),
         False,
-        plan.count is None and parameter_map.count >= search.most,
+        plan.count is None and form.count >= search.most,
+        shape_covariance[order][:, order],
+        reported_peaks(parameter_map, values, chunk.blocked),
+        "" if plan.levels is None else plan.levels.source if form.level == plan.levels.first else "data",
     )
 
 
@@ -147,24 +143,34 @@ def _missed(series: SeriesModel, plan: Plan, rows: Tensor) -> Tensor:
     if not sizes:
         return rows[:0]
     size = torch.cat(sizes).nan_to_num(0.0)
-    worst = size.argsort(descending=True, stable=True)[:_MOST_MISSED]
-    return torch.cat(numbers)[worst[size[worst] > 2.2 * size.median()]]
+    worst = size.argsort(descending=True, stable=True)[: thresholds.MOST_MISSED]
+    return torch.cat(numbers)[worst[size[worst] > thresholds.MISSED_BUMP * size.median()]]
 
 
-def _find(plan: Plan) -> Components:
+def _find(plan: Plan, is_excerpt: bool = False) -> Components:
+    """With `is_excerpt`, the plan holds only the rows that `choosing.excerpt` names."""
     names, rows = shared_names(plan), _worth_fitting(plan)
-    size = min(max(_SAMPLE_POINTS // len(plan.x), _FEWEST_SAMPLED), _MOST_SAMPLED)
-    sample = _spaced(rows, size)
-    series = _search(plan, sample) if len(rows) else None
+    excerpt = None if is_excerpt else choosing.excerpt(len(plan.data.y), len(plan.data.kept))
+    searched = rows
+    if is_excerpt or excerpt is not None:
+        middles = torch.arange(1, len(plan.data.y), 3) if excerpt is None else excerpt[:, 1]
+        searched = middles[torch.isin(middles, rows)]
+    size = thresholds.SAMPLE_POINTS // len(plan.x)
+    size = min(max(size, thresholds.FEWEST_SAMPLED), thresholds.MOST_SAMPLED)
+    sample = choosing.without_jumps(plan, choosing.spaced(searched, size))
+    series = _search(plan, sample) if len(sample) else None
     if series is None:
         raise _NothingToFit("No spectrum of the series can be fitted: all are empty or flat.")
-    if len(sample) < len(rows):
-        missed = _missed(series, plan, _spaced(rows, _PROBE_POINTS // len(plan.x)))
+    if size < len(searched):
+        probed = choosing.without_jumps(
+            plan, choosing.spaced(searched, thresholds.PROBE_POINTS // len(plan.x))
+        )
+        missed = _missed(series, plan, probed)
         if not bool(torch.isin(missed, sample).all()):
             series = _search(plan, torch.cat([sample, missed]).unique(), series) or series
     series = series.sharing(names)
     if bool(series.shared.any()) or series.splitting:
-        near = _spaced(rows, max(_JOINT_POINTS // len(plan.x), len(sample)))
+        near = choosing.spaced(rows, max(_JOINT_POINTS // len(plan.x), len(sample)))
 
         def solve(start: SeriesModel, some: Tensor) -> SeriesModel:
             return sharing.solve(
@@ -182,10 +188,13 @@ class _NothingToFit(InputError):
     pass
 
 
-def find_components(x: Any, y: Any = None, **keywords: Unpack[FitKeywords]) -> Components:
+def find_components(
+    x: Spectra | Sequence[Spectra] | Numbers, y: Numbers | None = None, **keywords: Unpack[FitKeywords]
+) -> Components:
     """The components of a series, for `ts.fit(some_spectra, series=components, **keywords)`.
 
-    It takes what `ts.fit` takes. The values that `shared` names are solved over all these spectra.
+    Args:
+        x, y, **keywords: As for `ts.fit`. The values that `shared` names are solved over all these spectra.
 
     Returns:
         The `Components`, which can be stored as JSON.
@@ -197,6 +206,12 @@ def find_components(x: Any, y: Any = None, **keywords: Unpack[FitKeywords]) -> C
     """
     with torch.no_grad():
         return _find(Plan.of(as_one_series(x, y), y, {**keywords, "series": True}))
+
+
+def find_in_excerpt(spectra: Spectra, keywords: Mapping[str, Any]) -> Components:
+    """The components that `find_components` finds in a long series, from the rows of `choosing.excerpt`."""
+    with torch.no_grad():
+        return _find(Plan.of(spectra, None, {**keywords, "series": True}), is_excerpt=True)
 
 
 def _fit_part(trackers: _Trackers | None, part: Plan, wants_gradient: bool) -> Fields:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchspec.errors import InputError
 
-FORMAT_VERSION = 1
-_ARRAYS = ("values", "covariance", "spread", "examples")
+FORMAT_VERSION = 2
+_ARRAYS = ("values", "covariance", "spread", "examples", "shape_covariance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +32,12 @@ class Components:
     background: str
     kinetic: bool  # the axis runs against energy loss
     at_limit: bool  # the search stopped at `max_peaks`
+    shape_covariance: Tensor  # (P, P): what an error of shape adds to `covariance`
+    columns: tuple[int, ...]  # the peak of the model behind each column of a result
+    by_state: bool = False  # the lines are chemical states or bands, and not free peaks
+    level: str = ""
+    level_source: str = ""
+    exact: bool = False  # they describe the series within its noise, and need no allowance for error of shape
 
     @property
     def n_peaks(self) -> int:
@@ -44,7 +50,8 @@ class Components:
     def __repr__(self) -> str:
         pairs = zip(self.parameters, self.values.tolist(), strict=True)
         places = ", ".join(f"{value:g}" for name, value in pairs if name.endswith(".position"))
-        return f"Components({self.n_peaks} peaks at [{places}], background {self.background})"
+        level = f" of {self.level}" if self.level else ""
+        return f"Components({self.n_peaks} peaks{level} at [{places}], background {self.background})"
 
     def to_json(self) -> dict[str, Any]:
         """A dict for `json.dumps`. No digit is lost."""
@@ -65,7 +72,11 @@ class Components:
             if table["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"they have format version {table['format_version']}. Upgrade TorchSpec")
             size = len(table["parameters"])
-            shapes = ((size,), (size, size), (size,), (len(table["examples"]), size))
+            if table["format_version"] == 1:
+                table |= {"shape_covariance": [[0.0] * size] * size, "columns": range(len(table["shapes"]))}
+                table |= {"by_state": False, "level": "", "level_source": "", "exact": False}
+            table["columns"] = tuple(map(int, table["columns"]))
+            shapes = ((size,), (size, size), (size,), (len(table["examples"]), size), (size, size))
             for name, shape in zip(_ARRAYS, shapes, strict=True):
                 table[name] = torch.tensor(table[name], dtype=torch.float64).reshape(shape)
                 if not bool(table[name].isfinite().all()):

@@ -1,28 +1,26 @@
 """The search for a series' components, on a sample of its spectra."""
 
 import math
-from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchspec.fitting.pipeline import ESTIMATED_NOISES
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import proposals, thresholds
+from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.loop import until_idle
+from torchspec.fitting.search.moves import MOVES
 from torchspec.fitting.search.rules import objections
-from torchspec.fitting.search.thresholds import RANKING
-from torchspec.fitting.series import scans
-from torchspec.fitting.series.parameters import ParameterMap, PinnedFamily, noise_variance, pin
+from torchspec.fitting.series import noise, placing
+from torchspec.fitting.series.parameters import Form, ParameterMap, noise_variance, open_lines, pin
 from torchspec.fitting.series.pooling import Pool
-from torchspec.fitting.series.sample import estimate_noise
+from torchspec.fitting.series.seeds import Seed
+from torchspec.likelihood import residuals
 from torchspec.likelihood.chunk import Chunk
-from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
-
-# Steps that every candidate gets, and that the most promising ones get in all.
-_GLANCE, _STUDY, _STUDIED = 5, 30, 2
-# The least gain in the criterion that is worth a move, and that takes a line elsewhere in one spectrum.
-_WORTHWHILE, _ELSEWHERE = 2.0, 15.0
+from torchspec.likelihood.gaussian import whiten
+from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
 
 
 def _is_alike(pool: Pool, count: int, start: Tensor) -> bool:
@@ -36,258 +34,273 @@ def _is_alike(pool: Pool, count: int, start: Tensor) -> bool:
 
 
 class Discovery:
-    """Improves `best` by one move at a time, until none is worthwhile."""
+    """Improves `best` by one move at a time, until none is worthwhile. It begins with the best of `seeds`."""
 
-    def __init__(self, plan: Plan, chunk: Chunk) -> None:
-        self.plan, self.chunk = plan, chunk
+    def __init__(self, plan: Plan, chunk: Chunk, seeds: list[Seed]) -> None:
+        self.plan, self.chunk, self.backgrounds = plan, chunk, plan.family.backgrounds
         self.rows = torch.arange(len(chunk), device=plan.device)
-        room = (int(chunk.n.min()) // 2 - plan.family.n_coefficients) // plan.lines.line_size
-        self.most = max(min(plan.max_peaks, room), 1)
-        self.best: Pool
+        self.family = open_lines(plan, seeds[0].form.level)
+        room = (int(chunk.n.min()) // 2 - self.family.n_coefficients) // self.family.line_price
+        self.most = max(min(plan.max_peaks, int(room)), 1)
+        self.terms = (self.backgrounds.lower < self.backgrounds.upper).sum(-1).tolist()
+        noise.begin(plan, chunk)
+        self.seeds = self._spread_over_sample(seeds)
+        self.best = min(self.seeds, key=lambda pool: pool.score)
+        others = [pool for pool in self.seeds if pool is not self.best]
+        self._settle_noise()
+        self._try([self._pool(pool.parameter_map.form, pool.parameters) for pool in others])
 
-    def pool(self, count: int, start: Tensor, background_kind: int | None = None) -> Pool:
-        backgrounds = self.plan.family.backgrounds
-        background_kind = (
-            self.best.parameter_map.background_kind if background_kind is None else background_kind
-        )
-        if count == 0 and background_kind in backgrounds.needs_peaks:
-            background_kind = backgrounds.first_alone
-        return Pool(ParameterMap(self.plan, count, background_kind), self.chunk, start)
+    @property
+    def _form(self) -> Form:
+        return self.best.parameter_map.form
 
-    def begin(self, seeds: Iterable[tuple[int, Tensor]]) -> None:
-        """From the best of `seeds`, each a count and the parameters (P,) of one spectrum."""
+    @property
+    def _lines(self) -> Tensor:
+        """The best fit's, (B, K, M)."""
+        return self.best.parameter_map.lines(self.best.parameters)
+
+    def _pool(self, form: Form, start: Tensor) -> Pool:
+        if form.count == 0 and form.background_kind in self.backgrounds.needs_peaks:
+            form = form._replace(background_kind=self.backgrounds.first_alone)
+        if self.plan.levels is not None and form.count:
+            start = self._as_states(form.count, start)
+        return Pool(ParameterMap(self.plan, form, start[0]), self.chunk, start)
+
+    def _as_states(self, count: int, start: Tensor) -> Tensor:
+        """With the lines in the order that their priors expect, each of one kind in all spectra."""
+        family, lines = self.family, self.family.lines(count, start)
+        lines = lines[:, lines[..., POSITION].mean(0).argsort(stable=True)]
+        if isinstance(family, StateFamily):
+            metal, lone, _ = family.kinds(lines.mean(0))
+            reach = lines[..., POSITION] + family.split - thresholds.PARTNER_REACH * lines[..., WIDTH]
+            for key, flags in (("metal", metal), ("lone", lone), ("paired", (reach < 1).any(0) & ~lone)):
+                lines[..., family.column[key]] = flags
+        return torch.cat([lines.flatten(1), start[:, count * family.line_size :]], -1)
+
+    def _spread_over_sample(self, seeds: list[Seed]) -> list[Pool]:
+        """A first joint fit from each seed that brings something new."""
         plan, pools = self.plan, list[Pool]()
         # On a stiffer background, broad false lines would take root before it could bend.
-        background_kind = int(
-            (plan.family.backgrounds.lower < plan.family.backgrounds.upper).sum(-1).argmax()
-        )
-        for count, values in seeds:
-            parameter_map = ParameterMap(plan, count, background_kind)
-            if plan.fixed is not None and count:
+        kinds: list[int] = [self.backgrounds.first, *(seed.form.background_kind for seed in seeds)]
+        if not plan.allows and self.backgrounds.stiffness is None:
+            kinds = list(range(len(self.terms)))
+        kind = max(kinds, key=lambda kind: (self.terms[kind], kind))
+        for form, values in seeds:
+            form = form._replace(background_kind=kind, exact=False)
+            parameter_map = ParameterMap(plan, form, values)
+            if plan.fixed is not None and form.count:
                 # The caller's values say which line is which. A fit to a shifted spectrum may not.
                 given = (
                     plan.fixed.start.reshape(-1, parameter_map.n_peak_parameters).to(values).median(0).values
                 )
                 stated = given.isfinite() & parameter_map.of_shape[: len(given)]
                 values[: len(given)] = torch.where(stated, given, values[: len(given)])
-            for start in self._placings(parameter_map, values):
-                if not any(_is_alike(pool, count, start) for pool in pools):
-                    pools.append(self.pool(count, start, background_kind).run(3))
-        self.best = min(pools, key=lambda pool: pool.score)
-        others = [pool for pool in pools if pool is not self.best]
-        self.settle_noise()
-        self._try([self.pool(pool.parameter_map.count, pool.parameters, background_kind) for pool in others])
+            for start in placing.placings(parameter_map, self.chunk, values):
+                if not any(_is_alike(pool, form.count, start) for pool in pools):
+                    pools.append(self._pool(form, start).run(3))
+        return pools
 
-    def _fit_amplitudes(
-        self, parameter_map: ParameterMap, start: Tensor, also: int | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Each spectrum's fit and deviance with the lines' shapes held, but for parameter `also`."""
-        held = parameter_map.of_shape.clone()
-        if also is not None:
-            held[also] = False
-        found = PinnedFamily(parameter_map).solve(
-            self.chunk, self.rows, start, pin(parameter_map.bounds(self.chunk), held, start), RANKING
-        )
-        return found.parameters, self.chunk.deviance(self.rows, found.cost)
+    def _settle_noise(self) -> None:
+        if noise.is_estimated(self.plan):
+            noise.estimate_in_sample(self.best.parameter_map, self.chunk, self.best.parameters)
+            self.best = self._pool(self._form, self.best.parameters)
+        self.best.run(thresholds.STUDY)
 
-    def settle_noise(self) -> None:
-        if self.plan.noise in ESTIMATED_NOISES:
-            estimate_noise(self.best.parameter_map, self.chunk, self.best.parameters)
-            self.best = self.pool(self.best.parameter_map.count, self.best.parameters)
-        self.best.run(_STUDY)
-
-    @staticmethod
-    def _leaders(pools: list[Pool]) -> list[Pool]:
-        return sorted(pools, key=lambda pool: pool.score)[:_STUDIED]
-
-    def _lines(self, pool: Pool) -> tuple[Tensor, Tensor]:
-        """The lines (B, K, M) and the background's coefficients."""
-        parameter_map = pool.parameter_map
-        return self.plan.lines.lines(parameter_map.count, pool.parameters), pool.parameters[
-            :, parameter_map.n_peak_parameters :
-        ]
-
-    def _is_sound(self, pool: Pool) -> bool:
-        """Whether pruning keeps every line, taken at its tallest, with the noise of all spectra pooled."""
-        if self.plan.count is not None or pool.parameter_map.count == 0:
+    def _passes_rules(self, pool: Pool) -> bool:
+        """Whether the rules keep every line at its tallest, against the noise of all spectra pooled."""
+        parameter_map, size = pool.parameter_map, len(self.rows)
+        if self.plan.count is not None or parameter_map.count == 0:
             return True
-        lines = self.plan.lines.lines(pool.parameter_map.count, pool.values[None]).clone()
-        lines[0, :, AMPLITUDE] = self._lines(pool)[0][..., AMPLITUDE].amax(0)
-        typical = pool.state.cost.argsort()[len(self.rows) // 2, None]
-        cost = pool.state.cost[typical] / len(self.rows)
-        sound = (
-            objections(self.plan.lines, self.chunk, typical, lines.to(self.chunk.y), cost.to(self.chunk.y))
-            == 0
+        lines = parameter_map.lines(pool.values[None]).clone()
+        lines[0, :, AMPLITUDE] = parameter_map.lines(pool.parameters)[..., AMPLITUDE].amax(0)
+        typical = pool.weight.argsort()[size // 2, None]
+        pooled = replace(
+            self.chunk, noise=replace(self.chunk.noise, variance=self.chunk.noise.variance / size)
         )
-        if len(self.plan.lines.backgrounds.names) > 1:
-            height, position, width = lines[0, :, :3].unbind(-1)
-            # A faint line with its top at the window's edge is a bend in the background.
-            sound &= (position.abs() + width / 8 < 1) | (height > 0.2 * height.max())
-        return bool(sound.all())
+        cost = (pool.state.cost[typical] / size).to(pooled.y)
+        return not bool(objections(self.family, pooled, typical, lines.to(pooled.y), cost).any())
 
     def _try(self, pools: list[Pool], forced: bool = False) -> bool:
         """Makes the best of `pools` the best fit, if it is better or the move is `forced`."""
         rival = math.inf if forced else self.best.score
-        pools = [pool.run(_GLANCE, rival) for pool in pools]
-        sound = [pool for pool in pools if self._is_sound(pool)]
-        studied = [pool.run(_STUDY, rival) for pool in self._leaders(sound or (pools if forced else []))]
-        fewer = [pool for pool in studied if pool.parameter_map.count < self.best.parameter_map.count]
-        studied = [pool for pool in studied if self._is_sound(pool)] or (fewer if forced else [])
+        pools = [pool.run(thresholds.GLANCE, rival) for pool in pools]
+        leaders = list(filter(self._passes_rules, pools)) or (pools if forced else [])
+        leaders = sorted(leaders, key=lambda pool: pool.score)[: thresholds.STUDIED]
+        studied = [pool.run(thresholds.STUDY, rival) for pool in leaders]
+        fewer = [pool for pool in studied if pool.parameter_map.count < self._form.count]
+        studied = list(filter(self._passes_rules, studied)) or (fewer if forced else [])
         winner = min(studied, key=lambda pool: pool.score, default=None)
-        if winner is None or not (forced or winner.score < self.best.score - _WORTHWHILE):
+        if winner is None or not (forced or winner.score < self.best.score - thresholds.WORTHWHILE):
             return False
         self.best = winner
         return True
 
-    def _with_lines(self, proposed: Tensor, background_kind: int | None = None) -> list[Pool]:
+    def _with_lines(self, proposed: Tensor, form: Form) -> list[Pool]:
         """A fit for each of the candidates (B, C, K, M)."""
-        coefficients = self._lines(self.best)[1]
-        starts = (torch.cat([lines.flatten(1), coefficients], -1) for lines in proposed.unbind(1))
-        return [self.pool(proposed.shape[2], start, background_kind) for start in starts]
+        best, form = self.best, form._replace(count=proposed.shape[2])
+        return [
+            self._pool(form, best.parameter_map.with_lines(best.parameters, one))
+            for one in proposed.unbind(1)
+        ]
 
-    def _new_lines(self) -> Tensor:
-        """Lines (B, C, M) at the residual's bumps: in the aligned sum, and in the worst spectrum."""
+    def _residual(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The best fit's residual (B, N), its mean (1, N) with the spectra aligned, and its precision."""
         best, chunk, x = self.best, self.chunk, self.plan.x
-        residual = chunk.y.double() - best.parameter_map.model(x, best.parameters)
-        weight = torch.ones_like(residual) if chunk.noise.weight is None else chunk.noise.weight.double()
+        weight = torch.ones_like(chunk.y) if chunk.noise.weight is None else chunk.noise.weight
+        residual = (chunk.y.double() - best.parameter_map.model(x, best.parameters)) * (weight > 0)
         precision = weight.square() / noise_variance(chunk, best.state.cost)[:, None]
         places = x + best.shift[:, None]
         points = torch.searchsorted((x[1:] + x[:-1]) / 2, places)
         masses = precision.gather(1, points) * ((places >= x[0]) & (places <= x[-1]))
         total = masses.sum(0, keepdim=True).clamp(min=1e-30)
-        pooled = (residual.gather(1, points) * masses).sum(0, keepdim=True) / total
-        narrowest = thresholds.BUMP_LENGTHS * chunk.noise.correlation_length()
-        together = proposals.find_bumps(
-            x, pooled, (total / total.mean()).sqrt(), narrowest.median()[None], 2
-        )[0]
-        alone = proposals.find_bumps(x, residual * (weight > 0), weight, narrowest, 1)[:, 0]
-        worst = (alone[:, AMPLITUDE].square() * alone[:, WIDTH] * precision.mean(-1)).argmax()
-        alone[:, POSITION] -= best.shift
-        bumps = torch.cat([together, alone[worst, None]]).repeat(len(chunk), 1, 1)
-        bumps[..., POSITION] += best.shift[:, None]
-        return self.plan.lines.new_lines(bumps)
+        return residual, (residual.gather(1, points) * masses).sum(0, keepdim=True) / total, total
+
+    def _new_lines(self) -> Tensor:
+        """Lines (B, C, M) at the residual's bumps: in the aligned mean, and in the worst spectrum."""
+        (residual, pooled, precision), own, x = self._residual(), self.chunk.noise, self.plan.x
+        narrowest, weight = thresholds.BUMP_LENGTHS * own.correlation_length(), own.weight
+        relative = (precision / precision.mean()).sqrt()
+        together = proposals.find_bumps(x, pooled, relative, narrowest.median()[None], thresholds.BUMPS)[0]
+        alone = proposals.find_bumps(x, residual, None if weight is None else weight.double(), narrowest, 1)[
+            :, 0
+        ]
+        worst = (alone[:, AMPLITUDE].square() * alone[:, WIDTH] * self.best.weight).argmax()
+        alone[:, POSITION] -= self.best.shift
+        lines = self.family.new_lines(torch.cat([together, alone[worst, None]])[None]).repeat(
+            len(self.rows), 1, 1
+        )
+        lines[..., POSITION] += self.best.shift[:, None]
+        return lines
 
     def grow(self) -> bool:
-        count, lines = self.best.parameter_map.count, self._lines(self.best)[0]
-        if self.plan.count is not None or count >= self.most:
+        form, lines, best = self._form, self._lines, self.best
+        if self.plan.count is not None or form.count >= self.most:
             return False
-        background_kind = (
-            self.best.parameter_map.background_kind if count else self.plan.family.backgrounds.first
-        )
-        added, coefficients = proposals.add(lines, self._new_lines()), self._lines(self.best)[1]
-        # A new line may be in a few spectra only, so each gives it its own height first.
-        parameter_map, proposed = ParameterMap(self.plan, count + 1, background_kind), []
-        for start in added.unbind(1):
-            fitted = self._fit_amplitudes(parameter_map, torch.cat([start.flatten(1), coefficients], -1))[0]
-            proposed.append(self.plan.lines.lines(count + 1, fitted)[:, None])
-        for line in (lines[..., AMPLITUDE] * lines[..., WIDTH]).mean(0).argsort(descending=True)[:4].tolist():
-            halves = lines[:, line, None].repeat(1, 2, 1)
-            halves[..., POSITION] += halves[..., WIDTH] * lines.new_tensor([-0.2, 0.2])
-            halves[..., AMPLITUDE] *= 0.6
-            halves[..., WIDTH] *= 0.8
-            proposed.append(torch.cat([lines[:, :line], halves, lines[:, line + 1 :]], 1)[:, None])
-        grown = self._try(self._with_lines(torch.cat(proposed, 1), background_kind))
+        kind = form.background_kind if form.count else self.backgrounds.first
+        form, pools = form._replace(count=form.count + 1, background_kind=kind), []
+        for added in proposals.add(lines, self._new_lines()).unbind(1):
+            # A new line may be in a few spectra only, so each gives it its own height first.
+            start = best.parameter_map.with_lines(best.parameters, added)
+            start = start if self.plan.levels is None else self._as_states(form.count, start)
+            start = placing.fit_amplitudes(ParameterMap(self.plan, form, start[0]), self.chunk, start)[0]
+            pools.append(self._pool(form, start))
+        largest = (lines[..., AMPLITUDE] * lines[..., WIDTH]).mean(0).argsort(descending=True)
+        if len(largest):
+            halves = proposals.halved(lines, largest[: thresholds.MOST_STARTS].expand(len(lines), -1))
+            pools += self._with_lines(self.family.after_split(halves), form)
+        grown = self._try(pools)
         if grown:
-            self.settle_noise()
+            self._settle_noise()
         return grown
 
-    def _fewer_lines(self) -> Tensor:
-        """Candidates (B, C, K - 1, M): without a weak line, or with a close pair merged."""
-        lines = self._lines(self.best)[0]
-        lines = lines[:, lines[..., POSITION].mean(0).argsort()]
-        typical = lines.mean(0)
-        weakest = (typical[:, AMPLITUDE] * typical[:, WIDTH].sqrt()).argsort()[:3].tolist()
-        found = [torch.cat([lines[:, :line], lines[:, line + 1 :]], 1) for line in weakest]
-        closeness = typical[:, POSITION].diff() / (typical[1:, WIDTH] + typical[:-1, WIDTH])
-        for line in closeness.argsort()[:3].tolist():
-            merged = proposals.merge(lines[:, line : line + 2].contiguous())[:, 0]
-            found.append(torch.cat([lines[:, :line], merged, lines[:, line + 2 :]], 1))
-        return torch.stack(found, 1)
-
     def shrink(self) -> bool:
-        if self.plan.count is not None or self.best.parameter_map.count == 0:
+        if self.plan.count is not None or self._form.count == 0:
             return False
-        return self._try(self._with_lines(self._fewer_lines()), forced=not self._is_sound(self.best))
+        lines = self._lines
+        like = lines.mean(0).expand_as(lines)
+        fewer = [proposals.drop(lines, thresholds.MOST_STATE_STARTS, like)]
+        fewer += [proposals.merge(lines, thresholds.MOST_STATE_STARTS, like)] if self._form.count > 1 else []
+        return self._try(self._with_lines(torch.cat(fewer, 1), self._form), not self._passes_rules(self.best))
 
-    def _relocate(self, parameter_map: ParameterMap, start: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The fit from `start` and its deviance, with single lines moved far where that helps most."""
-        start, deviance = self._fit_amplitudes(parameter_map, start)
-        lower, upper = parameter_map.bounds(self.chunk)
-        movable, reach = (
-            (parameter_map.positions & (lower < upper)[0]).nonzero()[:, 0].tolist(),
-            parameter_map.widths(values) / 2,
+    def change_kind(self) -> bool:
+        """The changes that a single fit's search would try on the series' values."""
+        family, count, first = self.family, self._form.count, self.rows[:1]
+        if not (isinstance(family, StateFamily) and count and (family.may_be_metal or family.split)):
+            return False
+        typical = Candidates(family, self.chunk.select(first), self.plan.solver, "bic", count)
+        typical.entry(count).parameters[0] = self.best.values
+        changed = torch.cat(
+            [family.lines(count, one.start) for one in MOVES["kind"].propose(typical, count, first)]
         )
-        for _ in movable:
-            best, lowest = start, deviance - _ELSEWHERE
-            for index in movable:
-                trial = scans.relocate(parameter_map, self.chunk, start, values, index)
-                trial, new = self._fit_amplitudes(parameter_map, trial, also=index)
-                better = (new < lowest) & ((trial - start)[:, index].abs() > reach[index] / 2)
-                best, lowest = torch.where(better[:, None], trial, best), torch.where(better, new, lowest)
-            moved = (best != start).any(-1)
-            if not bool(moved.any()):
-                break
-            start, deviance = best, torch.where(moved, lowest, deviance)
-        return start, deviance
-
-    def _placings(self, parameter_map: ParameterMap, values: Tensor) -> list[Tensor]:
-        """Starts with the lines of `values` shifted together and, if that fits better, moved one by one."""
-        aligned, deviance = self._fit_amplitudes(
-            parameter_map, scans.align(parameter_map, self.chunk, values)
-        )
-        if not parameter_map.model.shapes:
-            return [aligned]
-        unshifted = torch.where(parameter_map.positions, values, aligned)
-        apart, own = self._relocate(parameter_map, unshifted, values)
-        return [aligned, apart] if float((deviance - own).mean()) > _WORTHWHILE else [aligned]
+        proposed = self._lines[:, None].repeat(1, len(changed), 1, 1)
+        of_kind = family.column.get("asymmetry", family.column["metal"])
+        proposed[..., of_kind:] = changed[..., of_kind:]
+        return self._try(self._with_lines(proposed, self._form))
 
     def follow(self) -> bool:
         """Looks for the lines elsewhere in each spectrum, and for labels that have changed places."""
         best, parameter_map = self.best, self.best.parameter_map
         if not parameter_map.model.shapes:
             return False
-        starts = [
-            *self._placings(parameter_map, best.values),
-            self._relocate(parameter_map, best.parameters, best.values)[0],
-        ]
+        starts = placing.placings(parameter_map, self.chunk, best.values)
+        starts.append(placing.relocated(parameter_map, self.chunk, best.parameters, best.values)[0])
         if self.plan.fixed is None:
-            lines, coefficients = self._lines(best)
+            lines = self._lines.clone()
             order = lines[..., POSITION].argsort(-1)[:, lines[..., POSITION].mean(0).argsort().argsort()]
-            starts.append(torch.cat([lines[self.rows[:, None], order].flatten(1), coefficients], -1))
+            own = slice(0, EXTRA + len(self.family.shape.extras))  # a line's kind stays with its label
+            lines[..., own] = lines[self.rows[:, None], order][..., own]
+            starts.append(parameter_map.with_lines(best.parameters, lines))
         reach = parameter_map.widths(best.values) / 2
-        moved = [
-            start
-            for start in starts
-            if bool(((start - best.parameters).abs() > reach)[:, parameter_map.positions].any())
-        ]
-        return self._try([self.pool(parameter_map.count, start) for start in moved])
-
-    def reground(self) -> bool:
-        parameter_map, backgrounds = self.best.parameter_map, self.plan.family.backgrounds
-        others = [v for v in range(len(backgrounds.names)) if v != parameter_map.background_kind]
-        others = [v for v in others if parameter_map.count or v not in backgrounds.needs_peaks]
+        far = (((start - best.parameters).abs() > reach)[:, parameter_map.positions] for start in starts)
         return self._try(
             [
-                self.pool(parameter_map.count, self.best.parameters, background_kind)
-                for background_kind in others
+                self._pool(self._form, start)
+                for start, moved in zip(starts, far, strict=True)
+                if bool(moved.any())
             ]
         )
 
+    def change_background(self) -> bool:
+        form, backgrounds = self._form, self.backgrounds
+        if backgrounds.stiffness is not None:
+            return self._soften()
+        kinds = [kind for kind in range(len(self.terms)) if form.count or kind not in backgrounds.needs_peaks]
+        others = (form._replace(background_kind=kind) for kind in kinds if kind != form.background_kind)
+        return self._try([self._pool(other, self.best.parameters) for other in others])
+
+    def _soften(self) -> bool:
+        """Takes the softest spline that any spectrum asks for, or lines would stand in for it there."""
+        form, start, scores = self._form, self.best.parameters, []
+        for kind in range(form.background_kind, len(self.terms)):
+            parameter_map = ParameterMap(self.plan, form._replace(background_kind=kind))
+            bounds = pin(parameter_map.bounds(self.chunk), parameter_map.of_shape, start)
+            fits = parameter_map.untied.candidates(self.chunk, start, bounds, thresholds.RANKING)
+            scores.append(fits.entries[form.count].score + (thresholds.WORTHWHILE if scores else 0.0))
+        steps = int(torch.stack(scores).argmin(0).max())
+        if steps:
+            self.best = self._pool(form._replace(background_kind=form.background_kind + steps), start)
+            self.best.run(thresholds.GLANCE)
+            self._settle_noise()
+        return steps > 0
+
     def _explore(self) -> bool:
         """Changes the lines until no move helps. Returns whether any did."""
-        first = self.best
-        until_idle([self.follow, self.shrink, self.grow])
+        first, moves = self.best, [self.follow, self.shrink, self.change_kind, self.grow]
+        until_idle(moves if self.backgrounds.stiffness is None else [self._soften, *moves])
         return self.best is not first
+
+    def _leaves_only_noise(self) -> bool:
+        """Whether the best fit does so in nearly every spectrum, and in their aligned mean."""
+        (residual, pooled, precision), own = self._residual(), self.chunk.noise
+
+        def is_structured(white: Tensor, n: Tensor) -> Tensor:
+            verdict = residuals.judge(
+                white, white.square().sum(-1), n, n, n * math.nan, thresholds.EXACT_STRICTNESS
+            )
+            return verdict.structured
+
+        each = is_structured(whiten(residual, own.taps), self.chunk.n - own.silent)
+        used = precision > 1e-30
+        together = is_structured((pooled * precision.sqrt())[used][None], used.sum(-1).double())
+        return float(each.double().mean()) <= thresholds.MOST_INEXACT and not bool(together)
 
     def run(self) -> Pool:
         self._explore()
-        backgrounds = self.plan.family.backgrounds
-        terms = (backgrounds.lower < backgrounds.upper).sum(-1)
         # A background that still bends may be standing in for a line.
         if (
-            self.reground()
-            and terms[self.best.parameter_map.background_kind] > terms[backgrounds.first]
+            self.change_background()
+            and self.terms[self._form.background_kind] > self.terms[self.backgrounds.first]
             and self._explore()
         ):
-            self.reground()
-        return self.best.run(_STUDY)
+            self.change_background()
+        return self.best.run(thresholds.STUDY)
+
+    def waive_allowance(self) -> Pool | None:
+        """The best fit to the noise alone, if that proves the model exact. This ends the search."""
+        if self.chunk.allowance is None:
+            return None
+        noise.waive(self.chunk, True)
+        self.best = self._pool(self._form._replace(exact=True), self.best.parameters).run(thresholds.STUDY)
+        if self.backgrounds.stiffness is None:  # the allowance may have hidden a step or a slope
+            self.change_background()
+        return self.best if self._leaves_only_noise() else None

@@ -15,7 +15,7 @@ class Examples:
 
     def __init__(self, series: SeriesModel) -> None:
         self.parameter_map, examples = series.parameter_map, series.examples
-        plain = torch.where(series.shared, series.values, examples)
+        plain = torch.where(series.common, series.values, examples)
         self.banks = [self._bank(plain)]
         if bool(series.shifting.any()):
             shifting = series.shifting
@@ -46,6 +46,6 @@ class Examples:
             product, best = (y @ curves.T).max(-1)
             start = parameters[best]
             start[:, parameter_map.amplitudes] *= (product / lengths[best]).clamp(min=0)[:, None]
-            start[:, parameter_map.n_peak_parameters :] = parameter_map.plan.family.first_coefficients(chunk)
+            start[:, parameter_map.n_peak_parameters :] = parameter_map.family.first_coefficients(chunk)
             found.append((start, product))
         return found

@@ -12,17 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.series import repeats
 from torchspec.fitting.series.parameters import Mapped, ParameterMap, noise_variance, problems_of
 from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import whiten
 from torchspec.model.description import EXTRA
+from torchspec.nn.priors import Beliefs
 from torchspec.optim import shared
 
 _RIDGE = 1e-6
-# How well a shape describes a real line, and the most that is charged for it, in parameters a spectrum.
-_SHAPE_ERROR, _MOST_CHARGE = 0.03, 2.0
-# A fit is given up when it lags by more than this many times its last step's gain.
-_HOPE = 6.0
 # A variance never falls below this share of what one spectrum can resolve, nor faster than by this factor.
 _LEAST_VARIANCE, _FASTEST_FALL = 1e-3, 0.1
 
@@ -51,7 +49,8 @@ class Pool:
         self.bounds = torch.cat([lower, -open_ended], -1), torch.cat([upper, open_ended], -1)
 
         identity = torch.eye(2 * size + 1, dtype=torch.float64, device=start.device)
-        self.problem = Mapped(problems_of(parameter_map.model, chunk), identity[:size])
+        beliefs, self.surcharge = self._pose(start)
+        self.problem = Mapped(problems_of(parameter_map.model, chunk, beliefs), identity[:size])
         # The deviations and the shift are `self.deviations` times the unknowns.
         self.deviations = identity[: size + 1].clone()
         self.deviations[:size] -= identity[size + 1 :] + moving[:, None] * identity[size]
@@ -65,6 +64,46 @@ class Pool:
         self.variance = (self.state.parameters @ self.deviations.T).square().mean(0) + 4 * self._resolution()
         self.progress = math.inf
         self.score, self.settled = math.inf, not bool(self.state.normal.isfinite().all())
+
+    def _pose(self, start: Tensor) -> tuple[Beliefs | None, float]:
+        """The priors, and what the lines' kinds and the background cost beyond the series' own values.
+
+        The lines' priors count once, and again in each spectrum as far as its evidence is the allowance's.
+        """
+        parameter_map, chunk, family = self.parameter_map, self.chunk, self.parameter_map.family
+        rows, kind = torch.arange(len(chunk), device=start.device), parameter_map.form.background_kind
+        typical = start.mean(0).to(chunk.y).expand(len(chunk), -1)
+        posed = family.pose(parameter_map.count, chunk, rows, typical, torch.full_like(rows, kind))
+        share, backgrounds = repeats.repeating_share(chunk), family.backgrounds
+        beliefs, at_top = posed.attempts.beliefs, share.amax(-1)
+        if beliefs is not None and (priors := parameter_map.model.priors) is not None:
+            of_lines = start.new_tensor(
+                [row.terms[0][0] < parameter_map.n_peak_parameters for row in priors.rows]
+            )
+            strength = torch.where(
+                of_lines > 0, (at_top[:, None] + (1 - at_top[:, None]) / len(chunk)).sqrt(), 1.0
+            )
+            # Lines may cross, and a series can tell apart what one spectrum cannot.
+            strength = strength * share.new_tensor([row.name != "apart" for row in priors.rows])
+            beliefs = beliefs._replace(weight=beliefs.weight * strength)
+        extra = float(backgrounds.extra_parameters(torch.tensor(kind)))
+        terms, of_kinds = extra + float((backgrounds.lower < backgrounds.upper)[kind].sum()), 0.0
+        if parameter_map.plan.levels is not None:
+            of_kinds = (
+                float(posed.n_parameters[0])
+                - terms
+                - parameter_map.count * parameter_map.open_lines.line_price
+            )
+        again = chunk.n.log() * (of_kinds * at_top + terms * share.mean(-1))
+        return beliefs, self._price_of_number * (extra + of_kinds) + float(again.sum())
+
+    @property
+    def _price_of_number(self) -> float:
+        return (
+            math.log(float(self.chunk.n.sum()))
+            if self.parameter_map.plan.settings.criterion == "bic"
+            else 4.0
+        )
 
     @property
     def parameters(self) -> Tensor:
@@ -98,22 +137,17 @@ class Pool:
         normal.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE)
         return normal + self._penalty()
 
-    def _overlap_charge(self) -> float:
-        """What each line could gain by mending small errors in the shapes of the lines over it.
-
-        Those errors are the same in every spectrum, so a long series would take them for components.
-        """
+    def _charge_for_repeats(self, factor: Tensor) -> float:
+        """`factor` is that of the precision of each spectrum's own unknowns."""
         parameter_map, chunk = self.parameter_map, self.chunk
-        if parameter_map.plan.count is not None or parameter_map.count < 2:
+        if parameter_map.plan.count is not None or parameter_map.count == 0 or parameter_map.form.exact:
             return 0.0
-        peaks = parameter_map.model.components(chunk.x, self.parameters.to(chunk.y))
-        lines = peaks.unflatten(1, (parameter_map.count, -1)).sum(2)
-        errors = _SHAPE_ERROR * (lines.sum(1, keepdim=True) - lines)
-        errors = errors * lines / lines.amax(-1, keepdim=True).clamp(min=1e-20)
-        errors = whiten(errors, None if chunk.noise.taps is None else chunk.noise.taps[:, None])
-        gain = errors.square().sum(-1) * self.weight[:, None]
-        # No more is asked of a pair of lines than a fit of one spectrum would ask.
-        return float(gain.minimum(_MOST_CHARGE * chunk.n.log()[:, None]).sum())
+        if chunk.allowance is None:
+            return float(repeats.charge_for_free_peaks(parameter_map, chunk, self.parameters, self.weight))
+        precision = self.state.normal.diagonal(dim1=1, dim2=2)[:, : self.size] * self.weight[:, None]
+        identity = torch.eye(self.size + 1, self.size).to(factor)
+        variance = torch.linalg.solve_triangular(factor, identity, upper=False).square().sum(1)
+        return float(repeats.charge_for_lines(parameter_map, chunk, self.parameters, precision, variance))
 
     def _learn(self) -> None:
         """Scores the fit by its marginal likelihood, and updates the noise levels and the spreads."""
@@ -127,12 +161,8 @@ class Pool:
         deviance = chunk.deviance(torch.arange(len(chunk), device=deviations.device), self.state.cost).sum()
         prior = (deviations.square() / self.variance + self.variance.log())[:, self.free].sum()
         volume = 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
-        each = math.log(float(chunk.n.sum())) if self.parameter_map.plan.settings.criterion == "bic" else 4.0
-        backgrounds = self.parameter_map.plan.family.backgrounds
-        count = self.free[:-1].sum() + backgrounds.extra_parameters(
-            torch.tensor(self.parameter_map.background_kind)
-        )
-        score = float(deviance + prior + volume + each * count) + self._overlap_charge()
+        price = self._price_of_number * self.free[:-1].sum() + self.surcharge
+        score = float(deviance + prior + volume + price) + self._charge_for_repeats(factor)
         if bool(failed.any()) or not math.isfinite(score):
             self.score, self.settled = math.inf, True
             return
@@ -152,7 +182,7 @@ class Pool:
     def run(self, steps: int, rival: float = math.inf) -> "Pool":
         """Takes up to `steps`, while there is hope of a score below `rival`."""
         for _ in range(steps):
-            if self.settled or self.score - _HOPE * self.progress > rival:
+            if self.settled or self.score - thresholds.HOPE * self.progress > rival:
                 break
             arguments = (self.bounds, self.size + 1, self.weight, self._penalty())
             self.state = shared.step(self.problem, self.state, *arguments)

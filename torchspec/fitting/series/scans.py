@@ -5,14 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchspec.fitting.search import thresholds
 from torchspec.fitting.series.parameters import ParameterMap
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.nn.backgrounds import legendre
 
 _MOST_PLACES = 240
-# What a move by one width or more between neighbouring spectra costs, in the criterion's units.
-_JUMP = 6.0
 
 
 def filled(values: Tensor, valid: Tensor | None) -> Tensor:
@@ -68,7 +67,7 @@ def align(parameter_map: ParameterMap, chunk: Chunk, values: Tensor) -> Tensor:
     Where a line is missing, the other could be either. The neighbours in the series then decide.
     """
     x, start = parameter_map.plan.x, values.repeat(len(chunk), 1)
-    start[:, parameter_map.n_peak_parameters :] = parameter_map.plan.family.first_coefficients(chunk)
+    start[:, parameter_map.n_peak_parameters :] = parameter_map.family.first_coefficients(chunk)
     if not parameter_map.model.shapes:
         return start
     lower, upper = (bound[0] for bound in parameter_map.bounds(chunk))
@@ -88,7 +87,9 @@ def align(parameter_map: ParameterMap, chunk: Chunk, values: Tensor) -> Tensor:
     least, width = left.amin(-1, keepdim=True).clamp(min=1e-30), parameter_map.peaks(values)[:, WIDTH].min()
     noise = torch.maximum(least / len(x), 1e-3 * explained.amax(-1, keepdim=True))
     cost = (left - least) / noise + 0.1 * (shifts / width).abs().clamp(max=10) / len(chunk)
-    path = _steadiest_path(cost, _JUMP * ((shifts - shifts[:, None]).abs() / width).clamp(max=2))
+    path = _steadiest_path(
+        cost, thresholds.JUMP_PRICE * ((shifts - shifts[:, None]).abs() / width).clamp(max=2)
+    )
     start[:, parameter_map.positions] = placed[path][:, parameter_map.positions]
     start[:, parameter_map.amplitudes] = amplitudes[torch.arange(len(chunk), device=path.device), path]
     return start

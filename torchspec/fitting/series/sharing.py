@@ -53,7 +53,8 @@ class _Joint:
         start, lower, upper = (torch.cat([a * 1.0, b], -1) for a, b in zip(own, common, strict=True))
         for values in (start, lower, upper):
             values[:, : self.size].masked_fill_(self.unknown, 0.0)
-        problems = problems_of(parameter_map.model, chunk)
+        beliefs = parameter_map.background_beliefs(chunk, tracked.candidates.rows)
+        problems = problems_of(parameter_map.untied.model(parameter_map.count), chunk, beliefs)
         return Mapped(problems, self.matrix), start, lower, upper
 
     def limits(self, natural: Bounds) -> Bounds:

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torchspec.errors import InputError
+from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.plan import Plan
+from torchspec.fitting.search.levels import Levels
+from torchspec.likelihood.chunk import Chunk
 from torchspec.signal.cosmic_rays import neighbour_rows
 from torchspec.spectra import Spectra
 
@@ -86,6 +89,18 @@ def stack(regions: Iterable[Spectra]) -> Spectra:
 
     Where the grids differ, `x` is their union and `y` is NaN at the points that a spectrum lacks. A
     coordinate is NaN for the regions without it. `metadata` keeps what all agree on, and gains `"labels"`.
+
+    Args:
+        regions: The regions, each of one or more spectra, on one kind of axis.
+
+    Returns:
+        One `Spectra` with a row for each spectrum.
+
+    Raises:
+        InputError: The regions have different kinds of axis, or ranges that do not overlap.
+
+    >>> stack([Spectra([1.0, 2.0], [5, 6]), Spectra([2.0, 3.0], [7, 8])]).y.tolist()
+    [[5.0, 6.0, nan], [nan, 7.0, 8.0]]
     """
     parts: list[Spectra] = [regions] if isinstance(regions, Spectra) else list(regions)
     if not parts or not all(isinstance(part, Spectra) for part in parts):
@@ -157,11 +172,15 @@ def view(plan: Plan, rows: Tensor) -> Plan:
     part.std = None if part.std is None else part.std[:, kept]
     part.x = part.data.working_x.to(plan.device)
     part.solver = plan.solver.on(part.x)
-    lines = plan.lines
-    pruning = replace(
-        lines.pruning, step=step, min_fwhm=lines.pruning.min_fwhm if plan.settings.min_fwhm else step
-    )
-    part.lines = OpenFamily(lines.backgrounds, lines.shape, lines.frame, pruning, lines.doublet)
+    least = plan.lines.pruning.min_fwhm if plan.settings.min_fwhm else step
+    pruning = replace(plan.lines.pruning, step=step, min_fwhm=least)
+
+    def pruned(lines: OpenFamily) -> OpenFamily:
+        return OpenFamily(lines.backgrounds, lines.shape, lines.frame, pruning, lines.doublet)
+
+    part.lines = pruned(plan.lines)
+    part.bands = plan.bands and BandFamily(part.lines)
+    part.levels = plan.levels and Levels(pruned(plan.levels.lines), data, plan.settings.level)
     part.family = part.fixed or part.lines
     return part
 
@@ -174,3 +193,9 @@ def by_grid(plan: Plan, rows: Tensor) -> Iterator[tuple[Tensor, Plan]]:
     group = plan.data.y[rows].isfinite().cpu().unique(dim=0, return_inverse=True)[1]
     for number in group.unique().tolist():
         yield rows[group == number], view(plan, rows[group == number])
+
+
+def on_own_grids(plan: Plan, chunk: Chunk) -> Iterator[tuple[Tensor, Plan, Chunk]]:
+    """The chunk's rows in groups, each with a plan and a chunk on the grid on which it was measured."""
+    for index, part in by_grid(plan, chunk.index.cpu()):
+        yield torch.searchsorted(chunk.index, index.to(chunk.index)), part, part.chunk(slice(0, len(index)))

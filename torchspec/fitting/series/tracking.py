@@ -6,20 +6,16 @@ import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Bounds
-from torchspec.fitting.pipeline import ESTIMATED_NOISES
+from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.noise_rounds import settle_noise
 from torchspec.fitting.search.thresholds import RANKING
-from torchspec.fitting.series import scans, undetermined
+from torchspec.fitting.series import noise, scans, undetermined
 from torchspec.fitting.series.examples import Examples
-from torchspec.fitting.series.parameters import VISIBLE, PinnedFamily, noise_variance, pin
+from torchspec.fitting.series.parameters import PinnedFamily, noise_variance, pin
 from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.likelihood.chunk import Chunk
 from torchspec.nn.backgrounds import Shirley
 from torchspec.optim.problem import Limits
-
-# The gain in the criterion for which a line is taken to be where no example has it.
-_UNHEARD_OF = 15.0
 
 
 @dataclass
@@ -40,11 +36,7 @@ class Tracked:
 class Tracker:
     def __init__(self, series: SeriesModel) -> None:
         self.series, self.parameter_map = series, series.parameter_map
-        self.examples, self.final, self.plain = (
-            Examples(series),
-            series.held(),
-            PinnedFamily(series.parameter_map),
-        )
+        self.examples, self.final = Examples(series), series.held()
         self.shifting, self.movers = series.shifting, series.movers
         self.steady = self.shifting & ~self.movers
         self.rigid = PinnedFamily(self.parameter_map, self.steady, series.values)
@@ -86,7 +78,7 @@ class Tracker:
             if len(some):
                 found, new = self._place(chunk, some, start[some])
                 # Correlated noise and misfit both make gains look larger than they are.
-                better = new < deviance[some] - _UNHEARD_OF * self._redundancy(chunk, some, found)
+                better = new < deviance[some] - thresholds.ELSEWHERE * self._redundancy(chunk, some, found)
                 best[some[better]], deviance[some[better]] = found[better], new[better]
 
         for start, more in shifted:
@@ -120,7 +112,7 @@ class Tracker:
             weights[:, self.rigid.leader] = seen / (1 / curvature + scatter)
         total, moment = weights.sum(-1), (weights * away).sum(-1)
         prior = max(series.shift_spread, 1e-9) ** 2
-        surprise = (moment / total).square() > VISIBLE**2 * (prior + 1 / total)
+        surprise = (moment / total).square() > thresholds.VISIBLE**2 * (prior + 1 / total)
         total = torch.where(surprise, total, total + 1 / prior)
         return moment / total, 1 / total
 
@@ -128,7 +120,7 @@ class Tracker:
         """Frees what each spectrum determines, and holds the rest at the series' values."""
         parameter_map, series = self.parameter_map, self.series
         rows, bounds = torch.arange(len(chunk), device=placed.device), parameter_map.bounds(chunk)
-        at = self.plain.solve(chunk, rows, placed, (placed, placed), Limits(0))
+        at = parameter_map.untied.solve(chunk, rows, placed, (placed, placed), Limits(0))
         precision = at.normal.double().nan_to_num(0.0) / noise_variance(chunk, at.cost)[:, None, None]
         visible = parameter_map.visible(placed, precision)
         if isinstance(parameter_map.model.background, Shirley):
@@ -140,22 +132,23 @@ class Tracker:
         usual = series.values + shift[:, None] * self.shifting
 
         lost, matrix = self.movers & ~visible, self.final.matrix
-        free = (bounds[0] < bounds[1]) & ~series.shared & ~self.final.followers & ~lost
+        free = (bounds[0] < bounds[1]) & ~series.common & ~self.final.followers & ~lost
         held = undetermined.undetermined(series, placed, matrix.T @ precision @ matrix, free, visible) | lost
         held = held.double() @ matrix.T > 0
-        start = torch.where(held | series.shared, usual, placed)
+        start = torch.where(held | series.common, usual, placed)
         if not series.splitting:
             bounds = self._near(bounds, start, self.shifting)
-        bounds = pin(bounds, held | series.shared, start)
+        bounds = pin(bounds, held | series.common, start)
         return Tracked(
             self.final, self.final.candidates(chunk, start, bounds, Limits()), bounds, held, shift_variance
         )
 
     def track(self, chunk: Chunk, settle: bool = True) -> Tracked:
+        noise.begin(self.parameter_map.plan, chunk, self.parameter_map.form.exact)
         placed = self._locate(chunk)
-        tracked, noise = self._release(chunk, placed), self.parameter_map.plan.noise
-        if settle and noise in ESTIMATED_NOISES:
+        tracked = self._release(chunk, placed)
+        if settle and noise.is_estimated(self.parameter_map.plan):
             # What a spectrum determines depends on its noise, which only a fit shows.
-            settle_noise(tracked.candidates, noise, RANKING, lambda: None)
+            noise.settle(self.parameter_map, tracked.candidates)
             tracked = self._release(chunk, self._place(chunk, tracked.candidates.rows, placed)[0])
         return tracked

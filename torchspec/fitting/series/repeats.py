@@ -1,0 +1,70 @@
+"""Keeping an error of shape, which repeats in every spectrum, from adding up to a line.
+
+Noise is new in each spectrum, so evidence against it adds up, and a line is paid for once. An error of shape
+is the same each time. As far as the allowance outweighs the noise, every spectrum therefore pays again.
+"""
+
+import torch
+from torch import Tensor
+
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.series.parameters import ParameterMap
+from torchspec.likelihood.allowance import BACKGROUND_SHARE
+from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.gaussian import whiten
+
+
+def repeating_share(chunk: Chunk) -> Tensor:
+    """The allowance's part of each point's variance, (B, N)."""
+    if chunk.allowance is None:
+        return torch.zeros_like(chunk.y)
+    return (1 - chunk.allowance.noise_share()) * ~chunk.allowance.waived[:, None]
+
+
+def _line_curves(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> Tensor:
+    """(B, K, N), with a doublet as one line."""
+    peaks = parameter_map.model.components(chunk.x, parameters.to(chunk.y))
+    return peaks.unflatten(1, (parameter_map.count, -1)).sum(2)
+
+
+def _steadiness(height: Tensor, variance: Tensor, parents: Tensor) -> Tensor:
+    """Near one for the lines (K,) whose `height` (B, K) keeps its ratio to one of the `parents` (B, K, J)."""
+    own = (height.square() - variance).sum(0).clamp(min=0)[:, None] * parents.square().sum(0)
+    scatter = own / (height[..., None] * parents).sum(0).square() - 1
+    return (-scatter.nan_to_num(torch.inf).amin(-1).clamp(min=0) / thresholds.STEADY_RATIO**2).exp()
+
+
+def charge_for_lines(
+    parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor, precision: Tensor, variance: Tensor
+) -> Tensor:
+    """What the spectra pay again for lines that may be mending a taller one, or the background.
+
+    `precision` and `variance` (B, P) are each parameter's with all others known, and with none.
+    """
+    assert chunk.allowance is not None
+    curves, amplitudes = _line_curves(parameter_map, chunk, parameters).double(), parameter_map.amplitudes
+    height, floor = parameters[:, amplitudes], BACKGROUND_SHARE * chunk.allowance.top[:, None, None].double()
+    usual = height.mean(0)
+    taller = (usual > usual[:, None]).double()
+    under = curves.square() / curves.square().sum(-1, keepdim=True).clamp(min=1e-60)
+    share = repeating_share(chunk).double()[:, None]
+    of_others = share * (taller @ curves + floor) / (curves.sum(1, keepdim=True) + floor).clamp(min=1e-30)
+    repeating = (under * of_others / (1 - share + of_others).clamp(min=1e-30)).sum(-1)
+    price = parameter_map.open_lines.line_price * chunk.n.log()[:, None]
+    # A spectrum that hardly shows a line gains little by it, and pays no more.
+    charge = torch.minimum(price * repeating, height.square() * precision[:, amplitudes]).sum(0)
+    parents = height[:, None] * taller
+    parents = torch.cat([parents, (under * (taller @ curves + floor)).sum(-1, keepdim=True)], -1)
+    return (charge * _steadiness(height, variance[:, amplitudes], parents)).sum()
+
+
+def charge_for_free_peaks(
+    parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor, weight: Tensor
+) -> Tensor:
+    """What each peak could gain by mending those over it, where the whitened noise has this `weight` (B,)."""
+    lines = _line_curves(parameter_map, chunk, parameters)
+    errors = thresholds.FREE_PEAK_ERROR * (lines.sum(1, keepdim=True) - lines)
+    errors = errors * lines / lines.amax(-1, keepdim=True).clamp(min=1e-20)
+    errors = whiten(errors, None if chunk.noise.taps is None else chunk.noise.taps[:, None])
+    gain = errors.square().sum(-1) * weight[:, None]
+    return gain.minimum(thresholds.MOST_FREE_PEAK_CHARGE * chunk.n.log()[:, None]).sum()
