@@ -1,6 +1,6 @@
 """Series with known truth: the count of components, their labels, and how often the error bars hold.
 
-python -m experiments.series [--seeds 4] [--speed] [--data FOLDER]
+python -m experiments.series [--seeds 4] [--speed] [--depth] [--flake] [--data FOLDER]
 """
 
 import argparse
@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import lfilter
+from scipy.special import voigt_profile
 
 import torchspec as ts
 from experiments import banks
@@ -105,6 +107,73 @@ def accuracy(scenes, noises, seeds, size, shared):
         print(f"{row}{seconds:6.1f}", flush=True)
 
 
+def depth_profile(seed, size=30):
+    """Three overlapping states of O 1s that change smoothly, with a Voigt shape and a tail that no fit has.
+
+    Returns the spectra, and each state's true share (B, 3).
+    """
+    rng, x, t = np.random.default_rng(seed), np.linspace(525, 538, 131), np.linspace(0, 1, size)[:, None]
+    fwhm = rng.uniform(1.1, 1.4)
+    position = 529.8 + fwhm * np.cumsum([0, *rng.uniform(0.8, 1.2, 2)]) + 0.2 * t
+    rising = 1 / (1 + np.exp(-(t - rng.uniform(0.3, 0.6)) / 0.15))
+    area = np.hstack([0.1 + rising, 0.9 - 0.6 * rising, 0.6 * np.exp(-3 * t)])
+    lines = voigt_profile(x - position[..., None], 0.37 * fwhm, 0.12 * fwhm)
+    lines = 0.85 * lines + 0.15 * lfilter([0.15], [1, -0.85], lines)
+    peaks = (area[..., None] * lines).sum(1)
+    expected = 10 ** rng.uniform(3.5, 5.5) * (0.15 + peaks + 0.005 * peaks.cumsum(-1))
+    return ts.Spectra(x, rng.poisson(expected), "O 1s"), area / area.sum(-1, keepdims=True)
+
+
+def depth(seeds):
+    print("A smooth depth profile. Errors of the shares are in points; a step is between neighbours.")
+    print(f"{'seed':>5}{'lines':>7}{'error':>8}{'step':>7}{'in 2 total errors':>19}{'good':>7}")
+    for seed in range(seeds):
+        spectra, share = depth_profile(seed)
+        result = ts.fit(spectra, series=True)
+        row = f"{seed:5}{result.area.shape[1]:7}"
+        if result.area.shape == share.shape:
+            found, std = (values.numpy() for values in result.fractions(errors="total"))
+            error = 100 * (found - share)
+            row += f"{np.abs(error).max():8.1f}{np.abs(np.diff(error, axis=0)).max():7.1f}"
+            row += f"{np.mean(np.abs(error) < 200 * std):19.0%}{np.mean(result.status.numpy() == 0):7.0%}"
+        print(row, flush=True)
+
+
+FLAKE_BANDS = (1583.0, 2680.0)
+
+
+def flake_map(seed, side=14, points=500):
+    """Two bands on a round flake. The bare substrate glows, more in one corner, and has a hump of its own.
+
+    Returns the spectra, and which of them show the flake.
+    """
+    rng, x = np.random.default_rng(seed), np.linspace(1200, 2900, points)
+    across, down = (v.reshape(-1, 1) for v in np.meshgrid(*[np.linspace(-1, 1, side)] * 2))
+    on_flake = np.hypot(across - 0.2, down) < 0.6
+    bands = sum(
+        height / (1 + (2 * (x - position - rng.normal(0, 1.5, across.shape)) / fwhm) ** 2)
+        for height, position, fwhm in zip((500, 1100), FLAKE_BANDS, (16, 32), strict=True)
+    )
+    glow = (1.2 + across * down) * 500 * np.exp(-(((x - rng.uniform(1800, 2800)) / 600) ** 2))
+    hump = rng.uniform(40, 120) * np.exp(-(((x - rng.uniform(1500, 1650)) / 250) ** 2))
+    expected = 200 + np.where(on_flake, bands * rng.uniform(0.7, 1.3, across.shape) + 0.2 * glow, glow + hump)
+    return ts.Spectra(x, rng.poisson(expected), axis="shift"), on_flake[:, 0]
+
+
+def flake(seeds):
+    print("A flake's map with two bands. The target: each is present on under 2% of the bare substrate.")
+    for seed in range(seeds):
+        spectra, on_flake = flake_map(seed)
+        result = ts.fit(spectra, series=True)
+        present, good = result.present.numpy(), np.mean(result.status.numpy() == 0)
+        print(
+            f"seed {seed}: bands at {result.position.nanmean(0).numpy().round()}, present on "
+            f"{present[on_flake].mean(0).round(3)} of the flake and {present[~on_flake].mean(0).round(3)} "
+            f"of the substrate; {good:.0%} good",
+            flush=True,
+        )
+
+
 def speed(size):
     """The cost of a spectrum once the components are known, beside a fit from known start values."""
     from torchspec.fitting.series import find_components
@@ -159,11 +228,17 @@ def main(argv=None):
     parser.add_argument("--scenes", nargs="+", choices=SCENES, default=SCENES)
     parser.add_argument("--shared", nargs="+", default=())
     parser.add_argument("--speed", action="store_true", help="measure the cost of a spectrum instead")
+    parser.add_argument("--depth", action="store_true", help="fit smooth depth profiles instead")
+    parser.add_argument("--flake", action="store_true", help="fit Raman maps of a flake instead")
     parser.add_argument("--data", type=Path, help="plot the measured series in this folder instead")
     parser.add_argument("--output", type=Path, default=Path("experiments/output"))
     options = parser.parse_args(argv)
     if options.data:
         measured(options.data, options.output)
+    elif options.depth:
+        depth(options.seeds)
+    elif options.flake:
+        flake(options.seeds)
     elif options.speed:
         speed(100 if options.quick else 4000)
     elif options.quick:

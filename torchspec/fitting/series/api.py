@@ -13,7 +13,7 @@ from torchspec.errors import InputError
 from torchspec.fitting import pipeline
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
-from torchspec.fitting.series import choosing, repeats, sharing, stacking
+from torchspec.fitting.series import choosing, sharing, stacking
 from torchspec.fitting.series.components import Components
 from torchspec.fitting.series.discovery import Discovery
 from torchspec.fitting.series.parameters import ParameterMap
@@ -100,12 +100,9 @@ def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> Ser
         else [Seed(earlier.parameter_map.form, earlier.values.clone())]
     )
     search = Discovery(part, chunk, seeds)
-    best = search.run()
-    found = best.summary()
-    # The allowance has been counted once for each spectrum, though it does not average away.
-    shape_covariance = found.covariance * repeats.repeating_share(chunk).amax(-1).sum()
-    if (exact := search.waive_allowance()) is not None:
-        best, found = exact, exact.summary()
+    search.run()
+    best = search.best
+    found, shape_covariance = best.summary(), search.shape_covariance()
     parameter_map, order = best.parameter_map, torch.arange(len(found.values), device=plan.device)
     if plan.layout.names is None and parameter_map.model.shapes:
         size = parameter_map.open_lines.line_size

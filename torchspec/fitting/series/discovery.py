@@ -13,11 +13,12 @@ from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.loop import until_idle
 from torchspec.fitting.search.moves import MOVES
 from torchspec.fitting.search.rules import objections
-from torchspec.fitting.series import noise, placing
+from torchspec.fitting.series import noise, placing, repeats
 from torchspec.fitting.series.parameters import Form, ParameterMap, noise_variance, open_lines, pin
 from torchspec.fitting.series.pooling import Pool
 from torchspec.fitting.series.seeds import Seed
 from torchspec.likelihood import residuals
+from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
@@ -172,22 +173,41 @@ class Discovery:
         lines[..., POSITION] += self.best.shift[:, None]
         return lines
 
+    def _trading_halves(self, halves: Tensor, chosen: Tensor) -> Tensor:
+        """Of the `halves` (B, C, K + 1, M) of the `chosen` lines (C,), those that may only seem to move.
+
+        Two that stand still at the ends of a line's path, and trade their areas, would look the same.
+        """
+        lines, halves = self._lines[:, chosen], halves.clone()
+        ends = lines[..., POSITION].quantile(lines.new_tensor([0.05, 0.95]), 0).T
+        halves[..., -2:, POSITION], halves[..., -2:, WIDTH] = ends, halves[..., -2:, WIDTH].mean(0)
+        path = ends.diff()[:, 0] / lines[..., WIDTH].mean(0)
+        return halves[:, (path > thresholds.MOVER) & (path < thresholds.RESOLVED)]
+
     def grow(self) -> bool:
         form, lines, best = self._form, self._lines, self.best
         if self.plan.count is not None or form.count >= self.most:
             return False
         kind = form.background_kind if form.count else self.backgrounds.first
         form, pools = form._replace(count=form.count + 1, background_kind=kind), []
-        for added in proposals.add(lines, self._new_lines()).unbind(1):
+        added = proposals.add(lines, self._new_lines())
+        largest = (
+            (lines[..., AMPLITUDE] * lines[..., WIDTH])
+            .mean(0)
+            .argsort(descending=True)[: thresholds.MOST_STARTS]
+        )
+        if len(largest):
+            halves = self.family.after_split(proposals.halved(lines, largest.expand(len(lines), -1)))
+            pools, added = (
+                self._with_lines(halves, form),
+                torch.cat([added, self._trading_halves(halves, largest)], 1),
+            )
+        for one in added.unbind(1):
             # A new line may be in a few spectra only, so each gives it its own height first.
-            start = best.parameter_map.with_lines(best.parameters, added)
+            start = best.parameter_map.with_lines(best.parameters, one)
             start = start if self.plan.levels is None else self._as_states(form.count, start)
             start = placing.fit_amplitudes(ParameterMap(self.plan, form, start[0]), self.chunk, start)[0]
             pools.append(self._pool(form, start))
-        largest = (lines[..., AMPLITUDE] * lines[..., WIDTH]).mean(0).argsort(descending=True)
-        if len(largest):
-            halves = proposals.halved(lines, largest[: thresholds.MOST_STARTS].expand(len(lines), -1))
-            pools += self._with_lines(self.family.after_split(halves), form)
         grown = self._try(pools)
         if grown:
             self._settle_noise()
@@ -284,7 +304,7 @@ class Discovery:
         together = is_structured((pooled * precision.sqrt())[used][None], used.sum(-1).double())
         return float(each.double().mean()) <= thresholds.MOST_INEXACT and not bool(together)
 
-    def run(self) -> Pool:
+    def run(self) -> None:
         self._explore()
         # A background that still bends may be standing in for a line.
         if (
@@ -293,14 +313,42 @@ class Discovery:
             and self._explore()
         ):
             self.change_background()
-        return self.best.run(thresholds.STUDY)
+        self.best.run(thresholds.STUDY)
+        self._favour_exact()
 
-    def waive_allowance(self) -> Pool | None:
-        """The best fit to the noise alone, if that proves the model exact. This ends the search."""
+    def _lines_stand_apart(self) -> bool:
+        """Whether each pair of neighbours is resolved, or else changes its ratio along the series."""
+        lines, steady = self._lines.mean(0), self.best.steadiness > 0.5
+        order = lines[:, POSITION].argsort()
+        (height, position, fwhm), steady = lines[order, :EXTRA].T, steady[order]
+        close = position.diff() < thresholds.RESOLVED * (fwhm[1:] + fwhm[:-1]) / 2
+        return not bool((close & torch.where(height.diff() < 0, steady[1:], steady[:-1])).any())
+
+    def _favour_exact(self) -> None:
+        """Waives the allowance if the model is exact, or if further lines that stand apart make it so."""
         if self.chunk.allowance is None:
-            return None
+            return
+        allowed, allowance = self.best, self.chunk.allowance
         noise.waive(self.chunk, True)
-        self.best = self._pool(self._form._replace(exact=True), self.best.parameters).run(thresholds.STUDY)
+        self.best = self._pool(self._form._replace(exact=True), allowed.parameters).run(thresholds.STUDY)
         if self.backgrounds.stiffness is None:  # the allowance may have hidden a step or a slope
             self.change_background()
-        return self.best if self._leaves_only_noise() else None
+        exact = None
+        for further in range(thresholds.MOST_FURTHER_LINES, -1, -1):
+            if self._leaves_only_noise():
+                exact = self.best, self.chunk.allowance
+            if not (further and self.plan.bands is None and self.grow() and self._lines_stand_apart()):
+                break
+        self.best, allowance = exact or (allowed, allowance)
+        adopt(self.chunk, allowance)
+        if self._form.count > allowed.parameter_map.count:
+            self.change_kind()
+
+    def shape_covariance(self) -> Tensor:
+        """What the allowance adds to the covariance of the series' values. This ends the search."""
+        best = self.best
+        if self._form.exact:
+            noise.waive(self.chunk, False)
+            best = Pool(best.parameter_map, self.chunk, best.parameters).run(thresholds.GLANCE)
+        # The joint fit counts it anew in each spectrum, though it does not average away.
+        return best.summary().covariance * repeats.times_paid(self.chunk).amax(-1).sum()

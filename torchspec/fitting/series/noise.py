@@ -10,7 +10,7 @@ from torchspec.fitting.plan import Plan
 from torchspec.fitting.search.allowance_rounds import begin_allowance, estimate_about
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.noise_rounds import settle_noise
-from torchspec.fitting.search.thresholds import RANKING
+from torchspec.fitting.search.thresholds import RANKING, VARYING_SHARE
 from torchspec.fitting.series import stacking
 from torchspec.fitting.series.parameters import ParameterMap, pin
 from torchspec.likelihood import band_noise
@@ -84,6 +84,12 @@ def _on_other_grid(noise: Noise, nearest: Tensor, valid: Tensor) -> Noise:
 
 def estimate_in_sample(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> None:
     """Gives the search's `chunk` the noise that it shows about the lines of `parameters` (B, P)."""
+    _estimate_on_own_grids(parameter_map, chunk, parameters)
+    if chunk.allowance is not None:
+        adopt(chunk, replace(chunk.allowance, variance=VARYING_SHARE * chunk.allowance.variance))
+
+
+def _estimate_on_own_grids(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> None:
     plan = parameter_map.plan
     if chunk.valid is None or not plan.data.metadata.get(stacking.INTERLEAVED):
         _settle_about(parameter_map, chunk, parameters)

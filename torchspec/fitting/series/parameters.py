@@ -77,7 +77,6 @@ class ParameterMap:
             if family.asymmetric:
                 for key in ("asymmetry", "tail"):
                     own[..., family.column[key]] = ~family.kinds(lines)[0]
-                unused[0, family.compiled(self.count).names.index("usual_asymmetry")] = self.form.exact
         return unused[0], values[0]
 
     def lines(self, parameters: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ class Pool:
         lower, upper = parameter_map.bounds(chunk)
         start, size = start.double().clamp(lower, upper), self.size
         free = (lower < upper).any(0)
+        start = torch.where(parameter_map.of_level, start.mean(0), start)
         moving = parameter_map.positions & free
         self.free = torch.cat([free, moving.any()[None]])
         open_ended = torch.where(torch.cat([self.free[-1:], free]), math.inf, 0.0).expand(len(chunk), -1)
@@ -62,7 +63,8 @@ class Pool:
         self.state = shared.init(self.problem, unknowns, self.bounds)
         self.weight = 1 / noise_variance(chunk, self.state.cost)
         self.variance = (self.state.parameters @ self.deviations.T).square().mean(0) + 4 * self._resolution()
-        self.progress = math.inf
+        self.variance = self._confined(self.variance)
+        self.progress, self.steadiness = math.inf, start.new_ones(parameter_map.count)
         self.score, self.settled = math.inf, not bool(self.state.normal.isfinite().all())
 
     def _pose(self, start: Tensor) -> tuple[Beliefs | None, float]:
@@ -74,15 +76,13 @@ class Pool:
         rows, kind = torch.arange(len(chunk), device=start.device), parameter_map.form.background_kind
         typical = start.mean(0).to(chunk.y).expand(len(chunk), -1)
         posed = family.pose(parameter_map.count, chunk, rows, typical, torch.full_like(rows, kind))
-        share, backgrounds = repeats.repeating_share(chunk), family.backgrounds
+        share, backgrounds = repeats.times_paid(chunk), family.backgrounds
         beliefs, at_top = posed.attempts.beliefs, share.amax(-1)
         if beliefs is not None and (priors := parameter_map.model.priors) is not None:
             of_lines = start.new_tensor(
                 [row.terms[0][0] < parameter_map.n_peak_parameters for row in priors.rows]
             )
-            strength = torch.where(
-                of_lines > 0, (at_top[:, None] + (1 - at_top[:, None]) / len(chunk)).sqrt(), 1.0
-            )
+            strength = torch.where(of_lines > 0, (at_top[:, None] + 1 / len(chunk)).sqrt(), 1.0)
             # Lines may cross, and a series can tell apart what one spectrum cannot.
             strength = strength * share.new_tensor([row.name != "apart" for row in priors.rows])
             beliefs = beliefs._replace(weight=beliefs.weight * strength)
@@ -129,6 +129,11 @@ class Pool:
         variance = torch.where(self.parameter_map.of_shape, torch.minimum(variance, loosest), variance)
         return torch.cat([variance, variance.masked_fill(~self.parameter_map.positions, 1.0).amin()[None]])
 
+    def _confined(self, variance: Tensor) -> Tensor:
+        """A level's own parameters do not scatter."""
+        of_level = pad(self.parameter_map.of_level, (0, 1))
+        return torch.where(of_level, _LEAST_VARIANCE * self._resolution(), variance).where(self.free, 1.0)
+
     def _penalty(self) -> Tensor:
         return self.deviations.T @ (self.deviations * (self.free / self.variance)[:, None])
 
@@ -140,14 +145,17 @@ class Pool:
     def _charge_for_repeats(self, factor: Tensor) -> float:
         """`factor` is that of the precision of each spectrum's own unknowns."""
         parameter_map, chunk = self.parameter_map, self.chunk
-        if parameter_map.plan.count is not None or parameter_map.count == 0 or parameter_map.form.exact:
+        if parameter_map.plan.count is not None or parameter_map.count == 0:
             return 0.0
         if chunk.allowance is None:
             return float(repeats.charge_for_free_peaks(parameter_map, chunk, self.parameters, self.weight))
         precision = self.state.normal.diagonal(dim1=1, dim2=2)[:, : self.size] * self.weight[:, None]
         identity = torch.eye(self.size + 1, self.size).to(factor)
         variance = torch.linalg.solve_triangular(factor, identity, upper=False).square().sum(1)
-        return float(repeats.charge_for_lines(parameter_map, chunk, self.parameters, precision, variance))
+        price, self.steadiness = repeats.suspect_lines(
+            parameter_map, chunk, self.parameters, precision, variance
+        )
+        return float(price @ self.steadiness)
 
     def _learn(self) -> None:
         """Scores the fit by its marginal likelihood, and updates the noise levels and the spreads."""
@@ -177,7 +185,7 @@ class Pool:
             own_mean = (deviations * seen).sum(0) / seen.sum(0).clamp(min=1) * ~seen.all(0)
             squares = ((deviations - own_mean).square() * seen).sum(0)
             least = torch.maximum(_FASTEST_FALL * self.variance, _LEAST_VARIANCE * self._resolution())
-            self.variance = torch.where(self.free, torch.maximum(squares / determined, least), 1.0)
+            self.variance = self._confined(torch.maximum(squares / determined, least))
 
     def run(self, steps: int, rival: float = math.inf) -> "Pool":
         """Takes up to `steps`, while there is hope of a score below `rival`."""

@@ -4,6 +4,8 @@ Noise is new in each spectrum, so evidence against it adds up, and a line is pai
 is the same each time. As far as the allowance outweighs the noise, every spectrum therefore pays again.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,11 +16,11 @@ from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
 
 
-def repeating_share(chunk: Chunk) -> Tensor:
-    """The allowance's part of each point's variance, (B, N)."""
+def times_paid(chunk: Chunk) -> Tensor:
+    """How often each point (B, N) pays a price again: from never, to once in the units of a single fit."""
     if chunk.allowance is None:
         return torch.zeros_like(chunk.y)
-    return (1 - chunk.allowance.noise_share()) * ~chunk.allowance.waived[:, None]
+    return (1 - chunk.allowance.noise_share()) * ~chunk.allowance.waived[:, None] / thresholds.VARYING_SHARE
 
 
 def _line_curves(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) -> Tensor:
@@ -27,35 +29,41 @@ def _line_curves(parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor) 
     return peaks.unflatten(1, (parameter_map.count, -1)).sum(2)
 
 
+class Suspicion(NamedTuple):
+    """Of each line (K,), that it only mends a taller one or the background."""
+
+    price: Tensor  # what the spectra pay again if it does
+    steadiness: Tensor  # near one if it keeps its ratio to what it may mend
+
+
 def _steadiness(height: Tensor, variance: Tensor, parents: Tensor) -> Tensor:
-    """Near one for the lines (K,) whose `height` (B, K) keeps its ratio to one of the `parents` (B, K, J)."""
+    """From the lines' `height` (B, K) and that of their possible `parents` (B, K, J)."""
     own = (height.square() - variance).sum(0).clamp(min=0)[:, None] * parents.square().sum(0)
     scatter = own / (height[..., None] * parents).sum(0).square() - 1
     return (-scatter.nan_to_num(torch.inf).amin(-1).clamp(min=0) / thresholds.STEADY_RATIO**2).exp()
 
 
-def charge_for_lines(
+def suspect_lines(
     parameter_map: ParameterMap, chunk: Chunk, parameters: Tensor, precision: Tensor, variance: Tensor
-) -> Tensor:
-    """What the spectra pay again for lines that may be mending a taller one, or the background.
-
-    `precision` and `variance` (B, P) are each parameter's with all others known, and with none.
-    """
+) -> Suspicion:
+    """`precision` and `variance` (B, P) are each parameter's with all others known, and with none."""
     assert chunk.allowance is not None
     curves, amplitudes = _line_curves(parameter_map, chunk, parameters).double(), parameter_map.amplitudes
     height, floor = parameters[:, amplitudes], BACKGROUND_SHARE * chunk.allowance.top[:, None, None].double()
     usual = height.mean(0)
     taller = (usual > usual[:, None]).double()
-    under = curves.square() / curves.square().sum(-1, keepdim=True).clamp(min=1e-60)
-    share = repeating_share(chunk).double()[:, None]
-    of_others = share * (taller @ curves + floor) / (curves.sum(1, keepdim=True) + floor).clamp(min=1e-30)
-    repeating = (under * of_others / (1 - share + of_others).clamp(min=1e-30)).sum(-1)
-    price = parameter_map.open_lines.line_price * chunk.n.log()[:, None]
+    under, beneath = (
+        curves.square() / curves.square().sum(-1, keepdim=True).clamp(min=1e-60),
+        taller @ curves + floor,
+    )
+    of_noise = chunk.allowance.noise_share().double()[:, None]
+    of_others = (1 - of_noise) * beneath / (curves.sum(1, keepdim=True) + floor).clamp(min=1e-30)
+    times = (under * of_others / (of_noise + of_others)).sum(-1) / thresholds.VARYING_SHARE
+    price = parameter_map.open_lines.line_price * chunk.n.log()[:, None] * times
     # A spectrum that hardly shows a line gains little by it, and pays no more.
-    charge = torch.minimum(price * repeating, height.square() * precision[:, amplitudes]).sum(0)
-    parents = height[:, None] * taller
-    parents = torch.cat([parents, (under * (taller @ curves + floor)).sum(-1, keepdim=True)], -1)
-    return (charge * _steadiness(height, variance[:, amplitudes], parents)).sum()
+    price = torch.minimum(price, height.square() * precision[:, amplitudes]).sum(0)
+    parents = torch.cat([height[:, None] * taller, (under * beneath).sum(-1, keepdim=True)], -1)
+    return Suspicion(price, _steadiness(height, variance[:, amplitudes], parents))
 
 
 def charge_for_free_peaks(

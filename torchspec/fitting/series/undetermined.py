@@ -14,7 +14,8 @@ from torchspec.optim.shared import restrict
 POSITION_ERROR, _GAP_ERROR, _WIDTH_ERROR, _EXTRA_ERROR = 0.15, 0.08, 0.2, 0.3
 # Nor may it add more to any area's error than the largest of: a share of that area, a share of all areas,
 # and a multiple of the error that the area has when all shapes are known.
-_AREA_ERROR, _TOTAL_ERROR, _AREA_INFLATION = 0.08, 0.02, 4.0
+# An error of shape moves the areas of states further than their noise does, so those have the second set.
+_AREA_LIMITS, _STATE_AREA_LIMITS = (0.08, 0.02, 4.0), (0.04, 0.01, 2.0)
 
 
 def _tolerance(series: SeriesModel, parameters: Tensor, visible: Tensor) -> Tensor:
@@ -46,8 +47,9 @@ def _area_slopes(series: SeriesModel, parameters: Tensor, precision: Tensor, fre
     )
     linear = torch.linalg.inv_ex(restrict(precision, free & (parameter_map.slots <= AMPLITUDE)))[0]
     least, area = linear.diagonal(dim1=1, dim2=2)[:, own].abs().sqrt() * width, amplitude * width
-    allowed = torch.maximum(_AREA_ERROR * area, _TOTAL_ERROR * area.sum(-1, keepdim=True))
-    return slopes / torch.maximum(allowed, _AREA_INFLATION * least)[..., None]
+    of_area, of_total, inflation = _STATE_AREA_LIMITS if parameter_map.plan.allows else _AREA_LIMITS
+    allowed = torch.maximum(of_area * area, of_total * area.sum(-1, keepdim=True))
+    return slopes / torch.maximum(allowed, inflation * least)[..., None]
 
 
 def undetermined(
