@@ -209,3 +209,5 @@ FREE_PEAK_ERROR, MOST_FREE_PEAK_CHARGE = 0.03, 2.0
 MOST_INEXACT = 0.1
 # A line whose distance from the others scatters by this share of its width moves on its own.
 MOVER = 0.1
+# Strain or heat moves one band alone by no more than so many widths. What appears further off is another.
+BAND_TRAVEL = 6.0

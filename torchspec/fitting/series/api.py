@@ -120,7 +120,7 @@ def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> Ser
         best.parameters[:, order],
         torch.zeros_like(parameter_map.positions),
         False,
-        plan.count is None and form.count >= search.most,
+        plan.count is None and form.n_lines >= search.most,
         shape_covariance[order][:, order],
         reported_peaks(parameter_map, values, chunk.blocked),
         "" if plan.levels is None else plan.levels.source if form.level == plan.levels.first else "data",

@@ -61,10 +61,10 @@ class Discovery:
         return self.best.parameter_map.lines(self.best.parameters)
 
     def _pool(self, form: Form, start: Tensor) -> Pool:
-        if form.count == 0 and form.background_kind in self.backgrounds.needs_peaks:
+        if form.n_lines == 0 and form.background_kind in self.backgrounds.needs_peaks:
             form = form._replace(background_kind=self.backgrounds.first_alone)
-        if self.plan.levels is not None and form.count:
-            start = self._as_states(form.count, start)
+        if self.plan.levels is not None and form.n_lines:
+            start = self._as_states(form.n_lines, start)
         return Pool(ParameterMap(self.plan, form, start[0]), self.chunk, start)
 
     def _as_states(self, count: int, start: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ class Discovery:
         for form, values in seeds:
             form = form._replace(background_kind=kind, exact=False)
             parameter_map = ParameterMap(plan, form, values)
-            if plan.fixed is not None and form.count:
+            if plan.fixed is not None and form.n_lines:
                 # The caller's values say which line is which. A fit to a shifted spectrum may not.
                 given = (
                     plan.fixed.start.reshape(-1, parameter_map.n_peak_parameters).to(values).median(0).values
@@ -97,7 +97,7 @@ class Discovery:
                 stated = given.isfinite() & parameter_map.of_shape[: len(given)]
                 values[: len(given)] = torch.where(stated, given, values[: len(given)])
             for start in placing.placings(parameter_map, self.chunk, values):
-                if not any(_is_alike(pool, form.count, start) for pool in pools):
+                if not any(_is_alike(pool, form.n_lines, start) for pool in pools):
                     pools.append(self._pool(form, start).run(3))
         return pools
 
@@ -128,7 +128,7 @@ class Discovery:
         leaders = list(filter(self._passes_rules, pools)) or (pools if forced else [])
         leaders = sorted(leaders, key=lambda pool: pool.score)[: thresholds.STUDIED]
         studied = [pool.run(thresholds.STUDY, rival) for pool in leaders]
-        fewer = [pool for pool in studied if pool.parameter_map.count < self._form.count]
+        fewer = [pool for pool in studied if pool.parameter_map.count < self._form.n_lines]
         studied = list(filter(self._passes_rules, studied)) or (fewer if forced else [])
         winner = min(studied, key=lambda pool: pool.score, default=None)
         if winner is None or not (forced or winner.score < self.best.score - thresholds.WORTHWHILE):
@@ -138,7 +138,7 @@ class Discovery:
 
     def _with_lines(self, proposed: Tensor, form: Form) -> list[Pool]:
         """A fit for each of the candidates (B, C, K, M)."""
-        best, form = self.best, form._replace(count=proposed.shape[2])
+        best, form = self.best, form._replace(n_lines=proposed.shape[2])
         return [
             self._pool(form, best.parameter_map.with_lines(best.parameters, one))
             for one in proposed.unbind(1)
@@ -186,10 +186,10 @@ class Discovery:
 
     def grow(self) -> bool:
         form, lines, best = self._form, self._lines, self.best
-        if self.plan.count is not None or form.count >= self.most:
+        if self.plan.count is not None or form.n_lines >= self.most:
             return False
-        kind = form.background_kind if form.count else self.backgrounds.first
-        form, pools = form._replace(count=form.count + 1, background_kind=kind), []
+        kind = form.background_kind if form.n_lines else self.backgrounds.first
+        form, pools = form._replace(n_lines=form.n_lines + 1, background_kind=kind), []
         added = proposals.add(lines, self._new_lines())
         largest = (
             (lines[..., AMPLITUDE] * lines[..., WIDTH])
@@ -205,7 +205,7 @@ class Discovery:
         for one in added.unbind(1):
             # A new line may be in a few spectra only, so each gives it its own height first.
             start = best.parameter_map.with_lines(best.parameters, one)
-            start = start if self.plan.levels is None else self._as_states(form.count, start)
+            start = start if self.plan.levels is None else self._as_states(form.n_lines, start)
             start = placing.fit_amplitudes(ParameterMap(self.plan, form, start[0]), self.chunk, start)[0]
             pools.append(self._pool(form, start))
         grown = self._try(pools)
@@ -214,17 +214,19 @@ class Discovery:
         return grown
 
     def shrink(self) -> bool:
-        if self.plan.count is not None or self._form.count == 0:
+        if self.plan.count is not None or self._form.n_lines == 0:
             return False
         lines = self._lines
         like = lines.mean(0).expand_as(lines)
         fewer = [proposals.drop(lines, thresholds.MOST_STATE_STARTS, like)]
-        fewer += [proposals.merge(lines, thresholds.MOST_STATE_STARTS, like)] if self._form.count > 1 else []
+        fewer += (
+            [proposals.merge(lines, thresholds.MOST_STATE_STARTS, like)] if self._form.n_lines > 1 else []
+        )
         return self._try(self._with_lines(torch.cat(fewer, 1), self._form), not self._passes_rules(self.best))
 
     def change_kind(self) -> bool:
         """The changes that a single fit's search would try on the series' values."""
-        family, count, first = self.family, self._form.count, self.rows[:1]
+        family, count, first = self.family, self._form.n_lines, self.rows[:1]
         if not (isinstance(family, StateFamily) and count and (family.may_be_metal or family.split)):
             return False
         typical = Candidates(family, self.chunk.select(first), self.plan.solver, "bic", count)
@@ -264,18 +266,20 @@ class Discovery:
         form, backgrounds = self._form, self.backgrounds
         if backgrounds.stiffness is not None:
             return self._soften()
-        kinds = [kind for kind in range(len(self.terms)) if form.count or kind not in backgrounds.needs_peaks]
+        kinds = [
+            kind for kind in range(len(self.terms)) if form.n_lines or kind not in backgrounds.needs_peaks
+        ]
         others = (form._replace(background_kind=kind) for kind in kinds if kind != form.background_kind)
         return self._try([self._pool(other, self.best.parameters) for other in others])
 
     def _soften(self) -> bool:
         """Takes the softest spline that any spectrum asks for, or lines would stand in for it there."""
-        form, start, scores = self._form, self.best.parameters, []
+        form, start, scores = self._form, self.best.parameters, list[Tensor]()
         for kind in range(form.background_kind, len(self.terms)):
             parameter_map = ParameterMap(self.plan, form._replace(background_kind=kind))
             bounds = pin(parameter_map.bounds(self.chunk), parameter_map.of_shape, start)
             fits = parameter_map.untied.candidates(self.chunk, start, bounds, thresholds.RANKING)
-            scores.append(fits.entries[form.count].score + (thresholds.WORTHWHILE if scores else 0.0))
+            scores.append(fits.entries[form.n_lines].score + (thresholds.WORTHWHILE if scores else 0.0))
         steps = int(torch.stack(scores).argmin(0).max())
         if steps:
             self.best = self._pool(form._replace(background_kind=form.background_kind + steps), start)
@@ -341,7 +345,7 @@ class Discovery:
                 break
         self.best, allowance = exact or (allowed, allowance)
         adopt(self.chunk, allowance)
-        if self._form.count > allowed.parameter_map.count:
+        if self._form.n_lines > allowed.parameter_map.count:
             self.change_kind()
 
     def shape_covariance(self) -> Tensor:

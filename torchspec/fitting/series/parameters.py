@@ -29,7 +29,7 @@ from torchspec.optim.problem import Limits
 class Form(NamedTuple):
     """What the search for a series' components chooses, apart from their numbers."""
 
-    count: int
+    n_lines: int
     background_kind: int
     level: Level | None = None
     exact: bool = False  # the model describes the series within its noise, so the allowance is waived
@@ -44,7 +44,7 @@ class ParameterMap:
     """The plan's model in one `form`. Masks are (P,). Chemical states take their kinds from `like` (P,)."""
 
     def __init__(self, plan: Plan, form: Form, like: Tensor | None = None) -> None:
-        self.plan, self.form, self.count = plan, form, form.count
+        self.plan, self.form, self.count = plan, form, form.n_lines
         self.open_lines = open_lines(plan, form.level)
         self.family: Family = plan.fixed or self.open_lines
         compiled, coefficients = self.family.compiled(self.count), (0, self.family.n_coefficients)

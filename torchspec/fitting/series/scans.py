@@ -103,7 +103,10 @@ def relocate(
     amplitude = int(parameter_map.sources[own][0, AMPLITUDE])
     step = max(float(parameter_map.widths(values)[index]) / 4, 2 / _MOST_PLACES)
     lower, upper = (float(bound[0, index]) for bound in parameter_map.bounds(chunk))
-    places = torch.arange(-1, 1, step).to(values).clamp(lower, upper)
+    if parameter_map.plan.bands is not None:
+        reach = thresholds.BAND_TRAVEL * float(parameter_map.widths(values)[index])
+        lower, upper = max(lower, float(values[index]) - reach), min(upper, float(values[index]) + reach)
+    places = torch.arange(-1, 1, step).to(values).clamp(lower, upper).unique()
     placed = values.masked_fill(parameter_map.amplitudes, 1.0).repeat(len(places), 1)
     placed[:, index] = places
     profiles = detrended(x, model.components(x, placed)[:, own].sum(1))

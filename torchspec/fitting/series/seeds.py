@@ -59,7 +59,7 @@ def _fit(plan: Plan, chunk: Chunk) -> Iterator[Seed]:
 
 def _of_one_level(seeds: list[Seed]) -> list[Seed]:
     """A fit without lines says nothing of the level."""
-    votes = Counter(seed.form.level for seed in seeds if seed.form.count)
+    votes = Counter(seed.form.level for seed in seeds if seed.form.n_lines)
     ranked = [
         level for level, count in votes.most_common() if count >= thresholds.LEVEL_VOTES * votes.total()
     ]
