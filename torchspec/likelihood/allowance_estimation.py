@@ -167,7 +167,7 @@ def about_fit(
         if len(rows):
             for some in rows.split(estimation.rows_at_once(len(chunk.x))):
                 own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
-                reflection[some] = estimation.restore_fitted_noise(*own)
+                reflection[some] = estimation.restore_fitted_noise(*own, rounds=2)
             kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
             noise = chunk.counting(
                 Noise.estimated(kind, weight, reflection, n_parameters, noise.silent), curve

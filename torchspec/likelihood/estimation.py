@@ -147,17 +147,20 @@ def rows_at_once(points: int, parameters: int = 40) -> int:
     return max(1, _JACOBIAN_ENTRIES // (points * (parameters + 1)))
 
 
-def restore_fitted_noise(residual: Tensor, jacobian: Tensor, weight: Tensor, reflection: Tensor) -> Tensor:
+def restore_fitted_noise(
+    residual: Tensor, jacobian: Tensor, weight: Tensor, reflection: Tensor, rounds: int = 3
+) -> Tensor:
     """Partial autocorrelations by restricted maximum likelihood, given the fit's `jacobian` (B, P, N).
 
     A fit absorbs the slowest part of the noise, so its residual looks whiter than the noise was and would
     give small error bars. Each round adds back what the fit is expected to have absorbed.
     """
+    jacobian = jacobian[:, jacobian.ne(0).any(-1).any(0)]
     rows = torch.cat([jacobian, residual[:, None]], 1).double()
     weight, reflection, valid = weight.double(), reflection.double(), weight > 0
     standardised = rows * weight[:, None]
     freedom = (valid.sum(-1) - jacobian.ne(0).any(-1).sum(-1)).clamp(min=1)
-    for _ in range(3):
+    for _ in range(rounds):
         white = whiten(rows, whitening_taps(weight, reflection)[:, None])
         products = white @ white.mT
         diagonal = products.diagonal(dim1=1, dim2=2)

@@ -27,7 +27,7 @@ def whiten(values: Tensor, taps: Tensor | None) -> Tensor:
         return values
     white = values * taps[..., 0, :]
     for lag in range(1, taps.shape[-2]):
-        white = torch.addcmul(white, previous(values, lag), taps[..., lag, :])
+        white[..., lag:].addcmul_(values[..., :-lag], taps[..., lag, lag:])
     return white
 
 

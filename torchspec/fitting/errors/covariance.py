@@ -11,6 +11,7 @@ from torchspec.nn.model import SpectrumModel
 # Keeps a singular matrix invertible. A parameter that only this holds up comes out as undetermined.
 _RIDGE = 1e-13
 UNDETERMINED_INFLATION = 1e11
+_LARGEST_SWEPT = 32
 
 
 def _sweep(matrices: Tensor) -> None:
@@ -18,7 +19,9 @@ def _sweep(matrices: Tensor) -> None:
 
     With the batch last, each pivot is one vectorised pass: several times faster than LAPACK's loop.
     """
-    if not matrices.is_cpu:  # there each pass would be several launches
+    size, _, batch = matrices.shape
+    # A pass is several launches on a GPU, and pays on a CPU only for many small matrices.
+    if not matrices.is_cpu or batch < 8 * size or size > _LARGEST_SWEPT:
         matrices.copy_(torch.linalg.inv_ex(matrices.permute(2, 0, 1))[0].permute(1, 2, 0))
         return
     for k in range(len(matrices)):

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchspec.backends.problems import Attempts
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.thresholds import STATE_RANKING
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
@@ -40,6 +41,16 @@ def noise_part(
     return torch.where(allowance.waived[:, None, None], covariance, covariance @ middle @ covariance)
 
 
+def _move_under_allowance(candidates: Candidates, count: int, chunk: Chunk, attempts: Attempts) -> Tensor:
+    start, lower, upper = (values.to(chunk.y) for values in (attempts.start, attempts.lower, attempts.upper))
+    rounded = Attempts(attempts.rows, start, lower, upper, attempts.beliefs and attempts.beliefs.to(chunk.y))
+    model, noise = candidates.family.model(count), chunk.noise
+    found = candidates.solver.ranking.solve(
+        model, chunk.y, noise.solver_taps, rounded, STATE_RANKING, False, noise.counts
+    )
+    return (found.parameters - start).double().nan_to_num(0.0)
+
+
 def total(
     candidates: Candidates, count: int, chunk: Chunk, start: Tensor, background_kind: Tensor, held: Tensor
 ) -> Tensor:
@@ -60,4 +71,10 @@ def total(
     prior = torch.where(
         at_bound & (attempts.lower < attempts.upper), 12 / (attempts.upper - attempts.lower).square(), 0.0
     )
-    return invert(_curvature(candidates, count, tolerant, tolerant.noise, attempts), free & ~held, prior)[0]
+    curvature = _curvature(candidates, count, tolerant, tolerant.noise, attempts)
+    covariance = invert(curvature, free & ~held, prior)[0]
+    if family.backgrounds.anchored and bool(chunk.allowance.waived.any()):
+        # An error of shape may hide in a fit that passes for exact. It shows in where the allowance leads.
+        moved = _move_under_allowance(candidates, count, tolerant, attempts) * chunk.allowance.waived[:, None]
+        covariance += moved[:, :, None] * moved[:, None]
+    return covariance

@@ -33,7 +33,7 @@ class Fits:
     tried: Tensor  # (B,): one bit for each move that the search has made from here
 
     def rank(self) -> Tensor:
-        return self.score + _LAST * (self.rejected > 0)
+        return self.score.add(self.rejected > 0, alpha=_LAST)
 
 
 class Proposal(NamedTuple):
@@ -100,13 +100,15 @@ class Candidates:
         if len(rows) == 0:
             return
         found, score, rejected = self.solve(count, rows, start, background_kind, limits)
-        rank = score + _LAST * (rejected > 0) + handicap
+        rank = score.add(rejected > 0, alpha=_LAST) + handicap
         order = rank.argsort(stable=True)
         order = order[rows[order].argsort(stable=True)]
         winners = order[pad(rows[order], (1, 0), value=-1).diff() != 0]
         entry, own = self.entry(count), rows[winners]
         gain = entry.rank()[own] - rank[winners]
-        entry.tried[own[gain > thresholds.NEW_OPTIMUM]] = 0
+        entry.tried[
+            own[gain > (thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES)]
+        ] = 0
         winners = winners[gain > 0]
         own = rows[winners]
         entry.parameters[own], entry.background_kind[own] = (

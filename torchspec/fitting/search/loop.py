@@ -85,6 +85,8 @@ class Search:
         offsets, (best, distinct) = None if move.grows and candidates.count else move.offsets, self._best
         if offsets is not None and all(count - one not in offsets for one in distinct):
             return 0
+        if bool((candidates.entries[count].tried & move_bit(name)).all()):
+            return 0
         wanted = move.wanted(candidates, count, best)
         if wanted is False:
             return 0

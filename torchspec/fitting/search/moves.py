@@ -59,7 +59,8 @@ def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
     # A near miss, or a fit that only a rule rejects, may lead on to a better one.
     lag = thresholds.NEAR_MISS * candidates.penalty * open_family(candidates).line_price
     promising = candidates.entries[count].score < candidates.best_score() + lag
-    return (best >= count) | promising
+    # The priors lead a smaller fit of states back to the best one, so growing it again finds nothing new.
+    return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
 
 
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:

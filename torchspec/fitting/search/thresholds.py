@@ -10,6 +10,8 @@ RANKING = Limits(iterations=40, tolerance=2e-4)
 MOST_ROUNDS = 30
 # A smaller gain in the criterion is the same optimum found again, and the moves from it stay made.
 NEW_OPTIMUM = 0.3
+# The same with an allowance, under which fits are ranked more roughly.
+NEW_STATES = 2.0
 # A fit that lags the best by less than this share of a line's price may still lead on to a better one.
 NEAR_MISS = 0.25
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
