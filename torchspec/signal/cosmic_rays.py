@@ -9,7 +9,15 @@ from torch import Tensor
 
 from torchspec.errors import InputError
 from torchspec.signal._input import checked_y, positive_number, without_gaps
-from torchspec.signal.noise import NORMAL_QUARTILE, least_noise, noise_around, rough_rows, spikes_among
+from torchspec.signal.noise import (
+    NORMAL_QUARTILE,
+    fourth_differences,
+    least_noise,
+    noise_around,
+    rough_rows,
+    roughness,
+    spikes_among,
+)
 
 WIDEST_RAY = 4
 # The baseline is a parabola through this many points on each side, beyond the run's own two neighbours.
@@ -24,6 +32,8 @@ _LEAST_WING = 0.6
 _QUIET, _MISSING = 4.0, 3.0
 # A neighbouring spectrum has the feature too if it reaches this share of the height.
 _SHARED = 0.3
+# A ray's largest fourth difference is about this many times its height.
+_LOCALLY_ROUGH = 4.0
 
 
 class _Runs(NamedTuple):
@@ -76,7 +86,8 @@ def rays_beside(y: Tensor, neighbours: Tensor | None, threshold: float = 8.0) ->
     if y.shape[-1] < 9 or y.is_meta:
         return mask
     values = without_gaps(y)
-    suspect = rough_rows(values, threshold)
+    measured = True if values is y else y.isfinite()
+    suspect = _suspects(values, threshold)
     if neighbours is not None:
         neighbours = without_gaps(neighbours.to(y))
         # A band that the spectra share drops out of their difference, and bares a ray on top of it.
@@ -85,7 +96,7 @@ def rays_beside(y: Tensor, neighbours: Tensor | None, threshold: float = 8.0) ->
         steady = _SHARED * (values - torch.maximum(before, after)) > (before - after).abs()
         mask = bared[0] & bared[1] & steady
     if len(suspect) == 0:
-        return mask & y.isfinite()
+        return mask & measured
     values = values[suspect]
     found, kept = _spikes_without_wings(values, threshold) | mask[suspect], torch.zeros_like(mask[suspect])
     for runs in _narrow_runs(values, threshold):
@@ -99,7 +110,19 @@ def rays_beside(y: Tensor, neighbours: Tensor | None, threshold: float = 8.0) ->
             _mark(kept, runs, shared)
         _mark(found, runs, is_ray)
     mask[suspect] = found & ~kept
-    return mask & y.isfinite()
+    return mask & measured
+
+
+def _suspects(y: Tensor, threshold: float) -> Tensor:
+    """The rows that are rough for their local noise too. Counting noise alone makes a peak's top rough."""
+    suspect = rough_rows(y, threshold)
+    if len(suspect) == 0:
+        return suspect
+    y = y[suspect]
+    size = fourth_differences(y)
+    rows, columns = (size > roughness(y, threshold) * size.mean(-1, keepdim=True)).nonzero().unbind(-1)
+    sharp = size[rows, columns] > _LOCALLY_ROUGH * threshold * noise_around(y, rows, columns + 2)
+    return suspect[rows[sharp].unique()]
 
 
 def _mark(mask: Tensor, runs: _Runs, chosen: Tensor) -> None:
@@ -110,14 +133,16 @@ def _spikes_without_wings(y: Tensor, threshold: float) -> Tensor:
     """What `find_spikes` marks, but for the tops of very narrow bands."""
     mask = spikes_among(y, threshold)
     rows, columns = mask.nonzero().unbind(-1)
+    if len(rows) == 0:
+        return mask
     before, top, after = _around(y, rows, columns - 1, 3)[0][:, 1:-1].unbind(-1)
-    least = top - _QUIET / 2 * (least_noise(y)[rows] * top).sqrt()  # at few counts the top may be lucky
+    least = top - _QUIET / 2 * (least_noise(y[rows]) * top).sqrt()  # at few counts the top may be lucky
     mask[rows, columns] = (top < 0) | (before.clamp(min=0) * after < _SHARPEST * least.square())
     return mask
 
 
 def _wingless(y: Tensor, threshold: float) -> Tensor:
-    mask, suspect = torch.zeros_like(y, dtype=torch.bool), rough_rows(y, threshold)
+    mask, suspect = torch.zeros_like(y, dtype=torch.bool), _suspects(y, threshold)
     for runs in _narrow_runs(y[suspect], threshold) if len(suspect) else ():
         _mark(mask, runs._replace(rows=suspect[runs.rows]), runs.wingless)
     return mask

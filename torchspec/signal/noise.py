@@ -69,7 +69,7 @@ def find_spikes(y: Any, threshold: float = 8.0) -> Tensor:
 
 def rough_rows(y: Tensor, threshold: float) -> Tensor:
     """The rows of `y` (B, N) that may hold a spike. Smooth peaks all but vanish from fourth differences."""
-    factor = _roughness(y, threshold)
+    factor = roughness(y, threshold)
     return torch.cat([_is_rough(chunk, factor) for chunk in y.split(_ROWS_IN_CACHE)]).nonzero()[:, 0]
 
 
@@ -77,7 +77,7 @@ def spikes_among(y: Tensor, threshold: float) -> Tensor:
     """The mask of `find_spikes` for `y` (B, N) without gaps."""
     padded = torch.cat([y[:, 2:4], y, y[:, -4:-2]], -1)
     bend = (padded[:, :-4] + padded[:, 4:]).sub_(y, alpha=2).abs_()
-    mask = bend > _roughness(y, threshold) * bend.mean(-1, keepdim=True)
+    mask = bend > roughness(y, threshold) * bend.mean(-1, keepdim=True)
     rows, columns = mask.nonzero().unbind(-1)
     mask[rows, columns] = _stands_alone(y, rows, columns, threshold)
     return mask
@@ -110,12 +110,18 @@ def remove_spikes(y: Any, threshold: float = 8.0) -> Tensor:
     return torch.where(spikes, bridge(y, y.isfinite() & ~spikes), y)
 
 
-def _roughness(y: Tensor, threshold: float) -> float:
+def roughness(y: Tensor, threshold: float) -> float:
+    """How many times their mean a spike's differences are at least."""
     return min(0.65 * threshold, y.shape[-1] / 8)
 
 
+def fourth_differences(y: Tensor) -> Tensor:
+    """Their size, (B, N - 4)."""
+    return (y[:, :-4] + y[:, 4:]).add_(y[:, 2:-2], alpha=6).sub_(y[:, 1:-3] + y[:, 3:-1], alpha=4).abs_()
+
+
 def _is_rough(y: Tensor, factor: float) -> Tensor:
-    size = (y[:, :-4] + y[:, 4:]).add_(y[:, 2:-2], alpha=6).sub_(y[:, 1:-3] + y[:, 3:-1], alpha=4).abs_()
+    size = fourth_differences(y)
     return size.amax(-1) > factor * size.mean(-1)
 
 
