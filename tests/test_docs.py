@@ -3,20 +3,44 @@
 import inspect
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import textwrap
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 import torchspec as ts
+from experiments import manual
 from torchspec.cli import main
 from torchspec.cli.parser import make_parser
 from torchspec.io import registry
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
+TUTORIALS = [name for name, path in PAGES.items() if path.parent.name == "tutorials"]
+NUMBER = re.compile(r"\d+\.?\d*")
+SUBPACKAGES = (
+    "nn",
+    "ml",
+    "signal",
+    "chemistry",
+    "fitting.series",
+    "bayes",
+    "gp",
+    "optim",
+    "io",
+    "live",
+    "report",
+)
+
+
+def has_code(name):
+    return "```python" in TEXT[name] or "```console" in TEXT[name]
 
 
 def blocks(name):
@@ -24,7 +48,7 @@ def blocks(name):
     return [(language, textwrap.dedent(code)) for language, code in found]
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if "```python" in TEXT[name]])
+@pytest.mark.parametrize("name", [name for name in PAGES if has_code(name) and name not in TUTORIALS])
 def test_the_code_runs_in_order(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_user_readers", {})
@@ -36,6 +60,34 @@ def test_the_code_runs_in_order(name, tmp_path, monkeypatch):
             for line in re.findall(r"^\$ torchspec (.*)", code, re.MULTILINE):
                 assert main(shlex.split(line)) == 0, line
     pyplot.close("all")
+
+
+def test_the_tutorials_print_what_they_show_and_every_picture_is_drawn(tmp_path):
+    shutil.copytree(ROOT / "docs/tutorials", tmp_path / "tutorials")
+    (tmp_path / "pictures").mkdir()
+    manual.main(["--docs", str(tmp_path)])
+
+    for name in TUTORIALS:
+        renewed = (tmp_path / "tutorials" / PAGES[name].name).read_text("utf-8")
+        assert NUMBER.sub("0", renewed).split() == NUMBER.sub("0", TEXT[name]).split()
+        printed, shown = (list(map(float, NUMBER.findall(text))) for text in (renewed, TEXT[name]))
+        assert printed == pytest.approx(shown, rel=0.1, abs=0.02)  # the last digits depend on the processor
+    drawn = {path.name for path in tmp_path.glob("pictures/*")}
+    assert drawn == {path.name for path in ROOT.glob("docs/pictures/*")}
+    assert drawn == set(re.findall(r"pictures/([\w.]+)\)", "".join(TEXT.values())))
+
+
+def test_the_site_builds_without_torch_and_describes_every_public_name(tmp_path):
+    build = "import sys; sys.modules['torch'] = None; from mkdocs.__main__ import cli; cli()"
+    command = [sys.executable, "-c", build, "build", "--strict", "--site-dir", str(tmp_path)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+    reference = "".join(path.read_text("utf-8") for path in tmp_path.glob("reference/*.html"))
+    names = [name for name in ts.__all__ if name[0] != "_"]
+    names += [f"{part}.{name}" for part in SUBPACKAGES for name in attrgetter(part)(ts).__all__]
+    assert [name for name in names if f'id="torchspec.{name}"' not in reference] == []
+    assert "<blockquote>" not in reference  # as which an example would show, if it were not taken for code
 
 
 def test_every_command_shown_parses():
@@ -64,7 +116,10 @@ def test_links_lead_somewhere(name):
 
 def test_the_reference_is_complete():
     keywords = list(inspect.signature(ts.fit).parameters)[2:]
-    names = [*keywords, *ts.nn.__all__, *ts.optim.__all__, *(f"ts.{n}" for n in ts.__all__ if n[0] != "_")]
+    names = [*keywords, *(f"ts.{name}" for name in ts.__all__ if name[0] != "_")]
+    names += [name for part in SUBPACKAGES if part != "signal" for name in attrgetter(part)(ts).__all__]
     assert [name for name in names if f"`{name}`" not in TEXT["api"]] == []
     assert all(f"| {status.value} | `{status.name.lower()}` |" in TEXT["fitting"] for status in ts.Status)
-    assert all(f"(docs/{name}.md)" in TEXT["README"] for name in PAGES if name != "README")
+    assert [name for name in ts.signal.__all__ if f"`{name}" not in TEXT["signal"]] == []
+    linked = TEXT["README"] + TEXT["api"]
+    assert [name for name in PAGES if name != "README" and f"/{name}.md)" not in linked] == []

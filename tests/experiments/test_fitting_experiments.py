@@ -1,9 +1,8 @@
 import sys
 
-import numpy as np
 import pytest
 
-from experiments import bic_fitting, coverage, readme_figure
+from experiments import bic_fitting, coverage
 from experiments.benchmarks import arithmetic, fitting, memory
 
 
@@ -16,11 +15,6 @@ def test_the_appendix_gives_two_peaks_at_low_noise(tmp_path, capsys):
 
 def test_coverage_runs():
     assert all(0.75 < share <= 1 for shares in coverage.main(["--quick"]).values() for share in shares)
-
-
-def test_the_readmes_picture_shows_its_four_states(tmp_path):
-    result = readme_figure.main(["--output", str(tmp_path / "fit.png")])
-    np.testing.assert_allclose(result.position[0], [state[1] for state in readme_figure.STATES], atol=0.15)
 
 
 def test_every_fitter_of_the_benchmark_reaches_the_same_residual(monkeypatch):

@@ -6,6 +6,12 @@ The complex bins of the measured spectrum are a linear function of the transform
 
 Those wings are `-F'(0) / (2π²x²)` and higher powers. So one Gaussian conditioning restores them, carries
 the noise and the baseline, and gives the joint posterior of F(0) and F'(0).
+
+The noise is that of stage one, carried exactly to the bins. A sampled factor lets it be larger, which absorbs
+correlated noise and small features in the wings. A broad stray band of either sign in the prior keeps the
+answer tied to the wings rather than to the shape of the core. The prior's fixed constants were chosen on
+other seeds of the families in `experiments/linewidth.py`. Negative draws become zero; if most are negative,
+they first move up until their median is zero.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""Stage two as published: a Gaussian process through the magnitudes of the realisations' FFTs."""
+"""Stage two as published: a Gaussian process through the magnitudes of the realisations' FFTs.
+
+The paper omits J = 7 realisations, P = 30 bins, the FFT's magnitude without padding, 3,500 draws, and that
+negative widths are discarded. These follow its authors' code. The realisations share their frequencies, so
+the dense JP × JP model reduces exactly to P × P; tests hold it to GPyTorch's `ExactGP`.
+"""
 
 import math
 

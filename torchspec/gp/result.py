@@ -29,6 +29,7 @@ class LineWidth:
 
     `fwhm`, `low` and `high` (the 95% interval) and `status` have shape (*batch), and `draws` (*batch, D).
     The three figures are NaN where the data hold no width; `LineWidth.Status(code).advice` says why.
+    `fwhm` is the median of the draws; for the published method it is their mean, as in the paper.
     """
 
     Status: ClassVar[type[statuses.Status]] = statuses.Status

@@ -1,7 +1,8 @@
 """Stage one: a Gaussian process with a constant mean through the spectrum (the paper's equations 6 to 13).
 
 The length scale takes the rungs of a ladder. The kernel matrix of each rung is diagonalised once for the
-whole batch; after that a likelihood costs N operations and not N³.
+whole batch; after that a likelihood costs N operations and not N³. The rungs are 17% apart, from 0.7 of the
+grid's step. More than 448 points are cut into independent pieces that share their hyperparameters.
 """
 
 import math

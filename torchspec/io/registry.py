@@ -71,11 +71,42 @@ def read(
         path: The file.
         axis: What its x values are, where it does not say so or is wrong.
         photon_energy: In eV. It turns a kinetic axis into binding energy.
-        **options: Those of `READ_OPTIONS`, which settle what a file leaves open.
+        **options: They settle what a file leaves open, and each is also a flag of the command.
+
+            - `laser_wavelength`, in nm, turns a wavelength axis into Raman shift. Like `photon_energy`, it
+              replaces the file's value. `axis="wavelength"` alone keeps the axis in nm.
+            - `calibrate` applies the energy calibration that CasaXPS stored.
+            - `format` names the reader, such as "text" or "vamas".
+            - `encoding` names a legacy code page, such as "cp1251". UTF-8 and UTF-16 are recognised, and
+              other text is read as Windows-1252, which can affect names but not numbers.
+            - `delimiter` is "comma", "tab", "space", "semicolon" or one character; `decimal` is "." or ",".
+            - `skip_rows` is the number of lines to ignore at the top of a table.
+            - `spectra_in` is "columns" or "rows".
+            - `x_column` and `y_columns` are headers, or numbers from 1. They count rows where the spectra
+              lie in rows. `x_column="none"` gives channel numbers.
+            - `dataset` and `x_dataset` name the spectra and the axis in an HDF5 or .npz file, by path or by
+              its last part. By default the axis is a scale in the spectra's attributes, a dataset named like
+              an axis, or the only ordered one of the right length. "none" gives channel numbers.
+            - `x_dim` is the dimension of an array that runs along a spectrum, from 0.
 
     Returns:
         The regions in file order. Assumptions made and things skipped are in each one's `metadata["notes"]`.
         A sheet or region that cannot be read gives an `UnreadWarning`, and is in `metadata["unread"]`.
+
+    The metadata always hold `file`, `format` and `notes`. These keys are there if the file states them:
+
+    - `x_unit`, which is "channel" where there is no axis; `photon_energy`; `laser_wavelength`.
+    - `y_unit`: "counts", summed over the scans, or "counts/s", or else the file's own word.
+    - `axis_assumed`: neither the file nor the caller gave the kind of axis.
+    - `survey`: the region is named as a survey, or is more than 250 eV wide.
+    - `shape` and `dims` of a map; `labels`, with each spectrum's header or sample.
+    - `dwell_time`, the seconds on a point in one scan; `scans`; `pass_energy`.
+    - `fermi_referenced`: x is E − E_F. `transmission_corrected`: the instrument corrected the counts.
+    - `transmission`: the analyser's function as lists `x` and `y`. It is not applied to the data.
+    - `calibration`, `casa_fit` and `model`, from CasaXPS.
+
+    A number that differs within a batch is in `coords` instead. The last four keys then become
+    `transmissions`, `calibrations`, `casa_fits` and `models`, with an entry for each spectrum.
 
     >>> _ = Path("C1s.csv").write_text("BE,counts\\n" + "".join(f"{280 + k},{k * k}\\n" for k in range(9)))
     >>> [(region.axis, tuple(region.y.shape)) for region in read("C1s.csv")]

@@ -72,7 +72,11 @@ class _Block(nn.Sequential):
 
 
 class StartNetwork(nn.Module):
-    """Predicts the number of peaks, up to `max_peaks`, and their start values. `width` sets its size."""
+    """Predicts the number of peaks, up to `max_peaks`, and their start values. `width` sets its size.
+
+    It reads a window of any grid as 256 cells. Any object with a `predict_starts` like this one's can be the
+    `start` of a fit.
+    """
 
     filters: Tensor
 

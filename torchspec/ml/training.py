@@ -187,6 +187,17 @@ def train(
 
     Raises:
         InputError: The config cannot be used, or `log_dir` holds the checkpoint of other settings.
+
+    The config's settings, with their defaults:
+
+    - `epochs` (30), `learning_rate` (0.005), `seed` (0) and `log_dir`.
+    - `max_minutes` (none) stops before an epoch that would run past it.
+    - `[network]` has `width` (16) and `max_peaks` (8).
+    - `[data]` has `batch_size` (64), `batches` in an epoch (250), `validation_batches` (16), and the ranges
+      of `SimulatedSpectra`.
+
+    Only `epochs` and `max_minutes` may change when a run is resumed. For a Lightning `Trainer` of your own,
+    use `StartModule` and `SimulatedDataModule`.
     """
     began, settings = time.monotonic(), _read_config(config)
     epochs, seed = (

@@ -30,6 +30,7 @@ def charge_correct(results: Results, region: str, reference: float, *, peak: Any
 
     Returns:
         New results, in a list or dict as given. The line's error has joined every position's.
+        `charge_shift` and `charge_shift_std` hold the shift, and spectrum i lies on `x + x_offset[i]`.
 
     >>> import numpy as np, torchspec as ts
     >>> x = np.linspace(282, 292, 101)

@@ -19,10 +19,23 @@ from torchspec.results.status import Status
 class FitResult(PeakResult):
     """Fitted peaks in the caller's units.
 
-    Of shape (*batch): `n_peaks`, `bic`, `aic`, `reduced_chi2`, `noise_std`, `status`, `n_points` and
-    `n_parameters`. Of shape (*batch, K), NaN past a spectrum's `n_peaks`: `position`, `height`, `fwhm`,
-    `mixing`, `area` and a shape's other parameters, each also with `_std`. Also `y` (*batch, N),
-    `area_covariance` (*batch, K, K), and `criterion_by_count` (*batch, C), NaN for counts not tried.
+    K is the largest count in the batch. Peaks are sorted by position, with each partner after its main line,
+    or are in a model file's order. The fields, by their shape after the batch:
+
+    - One for each spectrum: `n_peaks`, `bic`, `aic`, `reduced_chi2`, `noise_std`, `status`, `runner_up`,
+      `n_points` and `n_parameters`. As text: `status_name`, `flags`, `advice`, `level`, `level_source`,
+      `background_model` and `noise_model`.
+    - (K), NaN past a spectrum's `n_peaks`: `position`, `height`, `fwhm`, `mixing`, `area` and a shape's other
+      parameters, each also with `_std`; `position_std_total`, `fwhm_std_total` and `area_std_total`. Also
+      `group` and `peak_kind`.
+    - (K, K): `area_covariance`, `area_covariance_total` and `position_covariance`.
+    - One for each count from 0: `criterion_by_count`, NaN for counts not tried, and `rejected_by`.
+    - (N), on `x` in the caller's order: `y`, `curve()`, `background()` and `residual()`.
+    - (K, N): `components()`, which is zero past `n_peaks`.
+
+    `at_bound` and `background_coefficients` are dicts by name. `noise_std` is the root mean square of the
+    noise. `reduced_chi2` compares the residual with the caller's standard deviations or, without them, with
+    its own scatter from point to point.
     """
 
     kind = "fit"

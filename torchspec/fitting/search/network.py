@@ -1,7 +1,13 @@
 """Fitting from a network's start values, with the search for the spectra on which it cannot be trusted.
 
 A fit is trusted when its residual has no room for another peak and none of its peaks can be spared. The
-other spectra get the very fit that they would have had without the network.
+other spectra get the very fit that they would have had without the network. A spectrum falls back if:
+
+- its fit does not converge, has a peak that pruning would remove, or has no peak;
+- its residual shows a clear misfit, or correlated noise, which can hide a missed peak;
+- a fit with one peak more or fewer comes close in the criterion. These are tried where the residual hints at
+  a missed peak, and where a peak is weak; `criterion_by_count` lists only the counts that were tried;
+- the network's count is not the one in `peaks`, or exceeds `max_peaks`.
 """
 
 import math
