@@ -99,7 +99,7 @@ def draw_shapes():
         for number, value in enumerate(values):
             axes.plot(x, profile(x, name, **{varied: value}), color=colour(number), label=value, linewidth=1)
         axes.set_title(name)
-        axes.legend(title=varied, title_fontsize=8, loc="upper right", handlelength=1)
+        axes.legend(title=varied, title_fontsize=8, handlelength=1)
     for number, name in enumerate(CASA_SHAPES):
         last.plot(x, profile(x, name), color=colour(number), label=name, linewidth=1)
     last.set_title("LA and LF")
@@ -152,7 +152,7 @@ def main(argv=None):
             draw_backgrounds().savefig("backgrounds.png")
         for picture in Path().glob("*.png"):
             with Image.open(picture) as image:
-                image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
+                image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
                     docs / "pictures" / picture, optimize=True
                 )
 

@@ -35,7 +35,7 @@ class FitResult(PeakResult):
 
     `at_bound` and `background_coefficients` are dicts by name. `noise_std` is the root mean square of the
     noise. `reduced_chi2` compares the residual with the caller's standard deviations or, without them, with
-    its own scatter from point to point.
+    its own scatter from point to point. `count_chi2()` takes `y` for raw counts.
     """
 
     kind = "fit"
