@@ -21,14 +21,22 @@ class FenceExamples(Preprocessor):
         return re.sub(r"(?m)^>>> .*(\n.+)*", "```pycon\n\\g<0>\n```", "\n".join(lines)).split("\n")
 
 
-class Examples(Extension):
+class KeepStars(Preprocessor):
+    """The star of a shape such as (*batch, N) does not start emphasis."""
+
+    def run(self, lines):
+        return re.sub(r"(`[^`]*`)|\(\*(?=batch)", lambda m: m[1] or "(&#42;", "\n".join(lines)).split("\n")
+
+
+class Docstrings(Extension):
     def extendMarkdown(self, md):
         md.preprocessors.register(FenceExamples(md), "examples", 40)  # before fences are read
+        md.preprocessors.register(KeepStars(md), "stars", 10)
 
 
 @event_priority(100)  # before mkdocstrings takes the extensions
 def on_config(config):
-    config.markdown_extensions.append(Examples())
+    config.markdown_extensions.append(Docstrings())
 
 
 def on_files(files, config):

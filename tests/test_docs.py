@@ -86,7 +86,9 @@ def test_the_site_builds_without_torch_and_describes_every_public_name(tmp_path)
     reference = "".join(path.read_text("utf-8") for path in tmp_path.glob("reference/*.html"))
     names = [name for name in ts.__all__ if name[0] != "_"]
     names += [f"{part}.{name}" for part in SUBPACKAGES for name in attrgetter(part)(ts).__all__]
-    assert [name for name in names if f'id="torchspec.{name}"' not in reference] == []
+    patterns = [rf"torchspec\.{name.replace('.', '[.](.+[.])?')}" for name in names]  # or by its own module
+    anchors = re.findall(r'id="(torchspec[\w.]*)"', reference)
+    assert [one for one in patterns if not any(re.fullmatch(one, anchor) for anchor in anchors)] == []
     assert "<blockquote>" not in reference  # as which an example would show, if it were not taken for code
 
 

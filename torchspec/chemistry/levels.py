@@ -98,6 +98,7 @@ def _level(row: dict[str, str]) -> Level:
 
 
 LEVELS: dict[str, Level] = {row["name"]: _level(row) for row in read_table("levels")}
+"""The core levels by name, such as "Au 4f". `data/levels.csv` gives the source of each."""
 
 
 def lines_between(low: float, high: float) -> list[Line]:

@@ -38,6 +38,7 @@ READ_OPTIONS = (
     ReadOption("x_dataset", str, None, "the HDF5 dataset that holds the axis, or none for channel numbers"),
     ReadOption("x_dim", int, None, "the dimension of an array that runs along a spectrum, from 0"),
 )
+"""Every option of `read`, with its type, its choices and a line of help."""
 
 _DELIMITERS = {"comma": ",", "tab": "\t", "\\t": "\t", "space": " ", "semicolon": ";"}
 

@@ -85,16 +85,22 @@ class _FixedDegree(Polynomial):
 
 
 class Linear(_FixedDegree):
+    """A straight line, with `offset` and `slope`."""
+
     name = "linear"
     degree = 1
 
 
 class Constant(_FixedDegree):
+    """One level, the `offset`."""
+
     name = "constant"
     degree = 0
 
 
 class NoBackground(_FixedDegree):
+    """Zero everywhere, with nothing to fit."""
+
     name = "none"
     degree = -1
     has_offset = False

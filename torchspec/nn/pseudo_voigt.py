@@ -100,6 +100,8 @@ class _PureShape(Shape):
 
 
 class Gaussian(_PureShape):
+    """2^(−4d²/F²), at the distance d from the position, for the full width F."""
+
     name = "gaussian"
     mixing = 0.0
     area_per_width = GAUSSIAN_AREA
@@ -110,6 +112,8 @@ class Gaussian(_PureShape):
 
 
 class Lorentzian(_PureShape):
+    """1 / (1 + 4d²/F²), at the distance d from the position, for the full width F."""
+
     name = "lorentzian"
     mixing = 1.0
     area_per_width = LORENTZIAN_AREA

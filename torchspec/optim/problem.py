@@ -29,6 +29,8 @@ class Limits:
 
 @dataclass
 class Solution:
+    """Where an optimiser ended for each problem: its `parameters` and `cost`, and whether it `converged`."""
+
     parameters: Tensor  # (B, P)
     cost: Tensor  # (B,)
     converged: Tensor  # (B,), bool

@@ -144,6 +144,7 @@ class FitResult(PeakResult):
         return self._in_pieces(lambda peaks, background: peaks)
 
     def background(self) -> Tensor:
+        """The fitted background on `x`, (*batch, N)."""
         return self._in_pieces(lambda peaks, background: background)
 
     def curve(self) -> Tensor:

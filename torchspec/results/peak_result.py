@@ -123,6 +123,7 @@ class PeakResult:
         raise NotImplementedError
 
     def residual(self) -> Tensor:
+        """The data less the fitted curve, (*batch, N)."""
         return self.y - self.curve()
 
     def peak_table(self) -> dict[str, np.ndarray]:
