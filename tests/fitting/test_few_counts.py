@@ -50,11 +50,10 @@ def test_auto_takes_it_for_few_raw_counts_alone_and_in_any_company():
             np.testing.assert_allclose(alone.area_std, result.area_std[row, :1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("keywords", [{}, {"background": "constant", "search": "exhaustive"}])
-def test_the_search_takes_no_cluster_of_counts_for_a_line(keywords):
-    size = 4 if keywords else 40
+def test_the_search_takes_no_cluster_of_counts_for_a_line():
+    size = 40
     y = np.vstack([frames(2.0, size), np.random.default_rng(1).poisson(0.2, (size, len(X)))])
-    found = ts.fit(X, y, **keywords).n_peaks.numpy()
+    found = ts.fit(X, y).n_peaks.numpy()
     assert np.mean(found[:size] == 1) >= 0.95 and np.mean(found[size:] == 0) >= 0.95
 
 

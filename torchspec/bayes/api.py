@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -18,9 +19,10 @@ from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import FusedSweeper, Sweeper, TensorSweeper
 from torchspec.bayes.target import Target
 from torchspec.fitting.pipeline import hopeless
-from torchspec.fitting.settings import Settings
+from torchspec.fitting.settings import Device, ModelSource, Numbers, Part, Settings, Window
 from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, concatenate
+from torchspec.spectra import Spectra
 
 # Replicas times points in a chunk. They bound the memory, whatever the size of the batch.
 _CPU_POINTS, _GPU_POINTS = 250_000, 8_000_000
@@ -28,24 +30,25 @@ _SHARED_WITH_FIT = {field.name for field in dataclasses.fields(Settings)} - {"pe
 
 
 def sample(
-    x: Any,
-    y: Any = None,
+    x: Spectra | Numbers,
+    y: Numbers | None = None,
     *,
-    peaks: Any = DEFAULT_PEAKS,
-    shape: Any = "auto",
-    background: Any = "auto",
-    noise: Any = "auto",
+    peaks: int | str | Iterable[int] = DEFAULT_PEAKS,
+    level: str | None = None,
+    shape: Part = "auto",
+    background: Part = "auto",
+    noise: str | Numbers = "auto",
     axis: str | None = None,
-    window: Any = None,
-    model: Any = None,
-    doublet: Any = None,
+    window: Window | None = None,
+    model: ModelSource | None = None,
+    doublet: str | Mapping[str, float] | None = None,
     backend: str = "auto",
-    device: Any = None,
-    dtype: Any = None,
+    device: Device | None = None,
+    dtype: torch.dtype | str | type | None = None,
     seed: int = 0,
-    priors: Any = None,
-    config: Any = None,
-    ladder: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    config: ModelSource | None = None,
+    ladder: Numbers | Mapping[str, Any] | None = None,
     sweeps: int | None = None,
     warmup: int | None = None,
     replicas: int | None = None,
@@ -58,8 +61,10 @@ def sample(
     Args:
         x, y, shape, background, noise, axis, window, model, doublet, backend, device, dtype: As for `fit`.
             A fit settles an automatic background and the form of the noise; the noise's level is inferred
-            here unless `noise` gives standard deviations.
+            here unless it is given, Poisson's, or taken from the fit with `level`.
         peaks: The candidate counts, or one count. A doublet counts as one. A model brings its own.
+        level: None counts free peaks. "auto", or a core level such as "Au 4f", counts chemical states: the
+            fit gives the level and its doublet, and its allowance keeps an error of shape from buying peaks.
         seed: The same seed gives the same result.
         priors: Torch or Pyro distributions in the units of `x` and `y`, under names such as "height",
             "position", "fwhm", "mixing", "offset" and "step", or "sulfide.position" for a model's peak.
@@ -71,8 +76,18 @@ def sample(
             draws kept of each, 1000.
         drop_minority: Summarise only the draws of the main mode.
 
+    Returns:
+        A `Posterior`, whose fields are shaped like the batch.
+
     Raises:
         InputError: The input or a setting cannot be used. A hopeless spectrum gets a status instead.
+
+    >>> import numpy as np
+    >>> x = np.linspace(280, 290, 51)
+    >>> y = np.random.default_rng(0).poisson(100 + 900 * np.exp(-((x - 285) ** 2)))
+    >>> posterior = sample(x, y, peaks=[0, 1], sweeps=300)
+    >>> int(posterior.n_peaks), round(posterior.position.item(), 1)
+    (1, 285.0)
     """
     keywords = {name: value for name, value in locals().items() if name in _SHARED_WITH_FIT}
     sections = read_config(config)

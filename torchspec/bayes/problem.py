@@ -11,6 +11,7 @@ from torch import Tensor
 from torchspec.bayes.config import Ladder
 from torchspec.bayes.exchange import Precision
 from torchspec.bayes.priors import Priors, SpectrumPriors
+from torchspec.bayes.states import StateFit, fit_states
 from torchspec.bayes.target import Target
 from torchspec.errors import InputError, check_count
 from torchspec.fitting.pipeline import find_candidates
@@ -45,9 +46,9 @@ class Problem:
         self, x: Any, y: Any, peaks: Any, priors: Any, configured: dict[str, Any], **keywords: Any
     ) -> None:
         self.counts = _candidates(peaks)
-        self.plan = plan = Plan.of(
-            x, y, {"peaks": self.counts[0] if len(self.counts) == 1 else "auto", **keywords}, plain=True
-        )
+        by_state = keywords.get("level") is not None and keywords.get("model") is None
+        count = self.counts[0] if len(self.counts) == 1 and not by_state else "auto"
+        self.plan = plan = Plan.of(x, y, {"peaks": count, **keywords}, plain=keywords.get("level") is None)
         self.candidates = self.counts
         if plan.fixed is not None:
             if len(self.counts) > 1 and self.counts != list(DEFAULT_PEAKS):
@@ -55,11 +56,38 @@ class Problem:
             self.counts, self.candidates = [plan.fixed.count], [len(plan.settings.model["peak"])]
         if not isinstance(priors, Mapping | None):
             raise InputError('priors must be a dict such as {"fwhm": torch.distributions.Gamma(4.0, 4.0)}.')
-        self.priors = Priors(plan, {**configured, **(priors or {})})
+        self._given = {**configured, **(priors or {})}
+        if plan.levels is not None and plan.bands is None:  # so that priors may name the states' asymmetry
+            plan.lines = plan.family = plan.levels.lines
+        self.priors = Priors(plan, self._given)
+
+    def _group_of_states(self, fit: StateFit) -> "Group":
+        """The allowance makes the variance known, and keeps it far above float32's rounding."""
+        chunk, variance = fit.chunk, fit.chunk.noise.variance
+        noise = float((chunk.noise.spread(chunk.n) * variance).sqrt())
+        priors = [Priors(fit.plan, self._given).of(chunk, 0, fit.background_kind, noise)]
+        precision = Precision(
+            1 / variance[:, None], True, (_FINEST_NOISE * chunk.span.double()[:, None]) ** -2
+        )
+        count = torch.full_like(fit.rows, fit.n_lines)
+        return Group(
+            fit.plan,
+            fit.rows,
+            chunk,
+            fit.background_kind,
+            priors,
+            precision,
+            fit.plan.dtype,
+            fit.fits,
+            count,
+            fit,
+        )
 
     def groups(self, chunk: Chunk) -> list["Group"]:
         """Fits the spectra, which settles their noise model and background, and groups them by the latter."""
         plan = self.plan
+        if plan.levels is not None:
+            return [self._group_of_states(fit) for fit in fit_states(plan, chunk)]
         candidates = find_candidates(plan, chunk)[0]
         background_kind, cost = self._best_fits(candidates)
         chunk = candidates.chunk
@@ -127,6 +155,7 @@ class Group:
     dtype: torch.dtype
     fits: dict[int, Tensor]  # the free parameters (B, P) of each count that the fit tried, or NaN
     fitted_count: Tensor  # (B,): the one that it chose
+    states: StateFit | None = None  # if they are counted, the group is one spectrum
 
     def select(self, rows: Tensor) -> "Group":
         return replace(

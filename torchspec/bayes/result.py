@@ -15,6 +15,7 @@ from torchspec.bayes.selection import PRECISION_POINTS
 from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import multiples
 from torchspec.errors import check_choice, check_number
+from torchspec.results import areas
 from torchspec.results.fields import Fields, quantities
 from torchspec.results.layout import Layout
 from torchspec.results.peak_result import PeakResult
@@ -62,6 +63,9 @@ def blank_fields(layout: Layout, status: Tensor, points: int, candidates: int, s
     }
     fields |= {name: status.new_zeros(1, candidates) for name in ("round_trips", "rung")}
     fields |= {name: torch.zeros_like(status) for name in ("n_peaks", "n_points", "chosen")}
+    if layout.by_state:
+        fields |= {name: status.new_zeros(1, peaks) for name in ("group_index", "line_kind")}
+        fields |= {name: torch.zeros_like(status) for name in ("level_code", "level_origin")}
     fields |= {name: torch.full_like(status, -1) for name in ("noise_kind", "background_kind")}
     return fields | {
         "flag_bits": 1 << status,
@@ -92,6 +96,11 @@ class Posterior(PeakResult):
     def candidates(self) -> list[int]:
         """The counts that were compared. A doublet is one here, and two in `n_peaks`."""
         return list(self.settings["peaks"])
+
+    @property
+    def group(self) -> Tensor:
+        """The number of each peak's group, (*batch, K), or -1 past `n_peaks`. A doublet is one group."""
+        return self._batched(areas.groups_of(self))
 
     @property
     def draws(self) -> dict[str, Tensor]:

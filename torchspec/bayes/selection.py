@@ -10,10 +10,12 @@ from torch import Tensor
 from torchspec.bayes.exchange import Exchanged
 from torchspec.bayes.free_energy import between_rungs, interpolate, with_normalisation
 from torchspec.bayes.problem import Group
+from torchspec.bayes.states import StateFit
 from torchspec.bayes.status import Status
 from torchspec.bayes.summary import Draws, peak_values
 from torchspec.bayes.target import Target
 from torchspec.results.fields import Fields
+from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
 from torchspec.results.status import rank
 
 PRECISION_POINTS = 201
@@ -115,6 +117,8 @@ def report(
         summary, faults = draws[best].fields(float(precision * scale.square()), drop_minority)
         fields |= summary | ({name: v * math.nan for name, v in density.items()} if known else density)
         fields["noise_std"] = (chunk.noise.spread(chunk.n)[row] / precision).sqrt()
+        if (allowance := chunk.allowance) is not None:
+            fields["noise_std"] = (allowance.noise.spread(chunk.n) * allowance.level)[row].sqrt() * scale
         if (every_rung := runs[best].every_rung) is not None:
             fields["position_by_rung"] = _positions(group, row, targets[best], every_rung[row])
         converged = _converged(fields, best, known, bool(targets[best].blocks), float(chunk.n[row]))
@@ -123,6 +127,9 @@ def report(
             len(counts) > 1 and best == len(counts) - 1 and int(group.fitted_count[row]) > counts[-1]
         )
         faults[Status.CLOSE_CALL] = bool(fields["peak_probability"][best] < _CLOSE_CALL)
+        if group.states is not None:
+            faults[Status.RESIDUAL_STRUCTURE] |= group.states.has_foreign_line
+            fields |= _state_fields(group.states, counts[best], len(targets[best].model.shapes))
         whole = {
             "status": min((fault for fault, found in faults.items() if found), key=rank, default=Status.GOOD),
             "flag_bits": sum(1 << fault for fault, found in faults.items() if found),
@@ -138,6 +145,16 @@ def report(
         fields["prior_text"] = torch.tensor(list(stated), dtype=torch.uint8, device=scale.device)
         reports.append({name: values[None] for name, values in fields.items()})
     return reports
+
+
+def _state_fields(fit: StateFit, count: int, peaks: int) -> Fields:
+    index, per_line = torch.arange(peaks, device=fit.rows.device), peaks // max(count, 1) or 1
+    return {
+        "group_index": index // per_line,
+        "line_kind": (index % per_line + LineKind.MAIN) * (per_line > 1),
+        "level_code": fit.rows.new_tensor(level_code(fit.level) * bool(count)),
+        "level_origin": fit.rows.new_tensor(LEVEL_SOURCES.index(fit.level_source) * bool(count)),
+    }
 
 
 def _positions(group: Group, row: int, target: Target, latent: Tensor) -> Tensor:

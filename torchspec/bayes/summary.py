@@ -108,7 +108,11 @@ class Draws:
         cost, n = white.square().sum(-1), chunk.n - noise.silent
         freedom = n * (1 - self.sampled.shape[-1] / chunk.n)
         verdict = residuals.judge(white, cost, n, freedom.clamp(min=1), noise.variance)
-        structured = verdict.structured | (residuals.may_be_misfit(residual, noise, n) & chunk.auto_noise)
+        structured = verdict.structured
+        if chunk.allowance is not None:
+            valid, width = chunk.allowance.noise_precision() > 0, chunk.allowance.width_in_points
+            structured = residuals.exceeds_allowance(white * noise.variance.rsqrt(), valid, width)
+        structured = structured | (residuals.may_be_misfit(residual, noise, n) & chunk.auto_noise)
         noisy = bool(cost > chunk.least_cost(row))
         return {
             Status.FAILED: not bool(cost.isfinite()),
@@ -147,6 +151,8 @@ class Draws:
         centred = values["area"][used] - fields["area"]
         fields["area_covariance"] = centred.T @ centred / (len(centred) - 1)
         reach = (fields["position"] - frame.origin).abs() + fields["fwhm"] / 2
+        if self.plan.levels is not None:  # a partner's area follows from its main line's
+            reach = reach[:: len(self.plan.family.model(1).shapes)]
         return fields, self._residual_faults(free[best]) | {
             Status.PRIOR_CONFLICT: self.pressed,
             Status.SEVERAL_MODES: not drop_minority and float(fields["mode_weight"][0]) < 1 - _MINORITY,

@@ -11,6 +11,9 @@ from torchspec.results.tables import as_array, peak_rows, with_descriptions
 
 def peak_table(result: Any) -> dict[str, np.ndarray]:
     fields, (present, table) = result.fields, peak_rows(result)
+    if "group_index" in fields:
+        table["group"] = as_array(fields["group_index"])[present]
+        table["level"] = np.asarray(result.level, dtype=object).reshape(-1)[table["spectrum"]]
     for ends in (("", "_std"), ("_low", "_high")):
         table |= {
             name + end: as_array(fields[name + end])[present] for name in result.quantities for end in ends
@@ -102,7 +105,7 @@ def plot(one: Any, figure: Any) -> Any:
         precision=float(one.precision[chosen]),
         draws={name: as_array(one.draws[name][shown, :count]) for name in ("position", "fwhm", "area")},
         names=one.peak_names[:count],
-        groups=[one.layout.group_index(peak) for peak in range(count)],
+        groups=one.group[:count].tolist(),
         axis=one.axis,
         unit=one.metadata.get("x_unit"),
         title=f"{one.name}: {title}" if one.name else title,

@@ -86,6 +86,11 @@ KEYWORDS: dict[str, Flags] = {
     },
     "sample": {
         "peaks": _flag("the candidate counts, such as 0-5 (default) or 2,3", values.counts, "COUNTS"),
+        "level": _flag(
+            'count chemical states: auto, or a core level such as "Au 4f" (default: none, for free peaks)',
+            values.name_or_none,
+            "NAME",
+        ),
         **_DATA,
         **_MODEL,
         "config": _flag("a TOML file of priors and the ladder", str, "FILE"),

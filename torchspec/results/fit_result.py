@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchspec.results import areas, model_writer, tables
 from torchspec.results.fields import Fields
-from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_name
+from torchspec.results.kinds import LineKind
 from torchspec.results.peak_result import PeakResult
 from torchspec.results.status import Status
 
@@ -66,17 +66,6 @@ class FitResult(PeakResult):
     def peak_kind(self) -> Any:
         """What each peak is, (*batch, K): "line", "main", "partner", "satellite" or "foreign"."""
         return self._names([kind.name.lower() for kind in LineKind], areas.kinds_of(self))
-
-    @property
-    def level(self) -> Any:
-        """The core level that each spectrum was fitted as, or empty text where none was used."""
-        codes, index = self.fields.get("level_code", self.fields["status"] * 0).unique(return_inverse=True)
-        return self._names(map(level_name, codes.tolist()), index)
-
-    @property
-    def level_source(self) -> Any:
-        """Where each spectrum's level came from: "given", "name", "data", or empty text."""
-        return self._names(LEVEL_SOURCES, self.fields.get("level_origin", self.fields["status"] * 0))
 
     @property
     def rejected_by(self) -> Any:

@@ -15,6 +15,7 @@ from torchspec.io import labelled
 from torchspec.io.records import Record
 from torchspec.likelihood.gaussian import NOISE_NAMES
 from torchspec.results.fields import Fields, quantities
+from torchspec.results.kinds import LEVEL_SOURCES, level_name
 from torchspec.results.layout import Layout
 from torchspec.results.status import Flags, rank
 from torchspec.spectra import AXES, select_metadata
@@ -95,6 +96,17 @@ class PeakResult:
     def noise_model(self) -> Any:
         """The name of each spectrum's noise model."""
         return self._names(NOISE_NAMES, self.fields["noise_kind"])
+
+    @property
+    def level(self) -> Any:
+        """The core level that each spectrum was fitted as, or empty text where none was used."""
+        codes, index = self.fields.get("level_code", self.fields["status"] * 0).unique(return_inverse=True)
+        return self._names(map(level_name, codes.tolist()), index)
+
+    @property
+    def level_source(self) -> Any:
+        """Where each spectrum's level came from: "given", "name", "data", or empty text."""
+        return self._names(LEVEL_SOURCES, self.fields.get("level_origin", self.fields["status"] * 0))
 
     @property
     def status_name(self) -> Any:
