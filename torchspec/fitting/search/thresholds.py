@@ -202,7 +202,9 @@ VISIBLE, PRESENT = 4.0, 3.0
 # An error of shape keeps its ratio to the line that it mends. A line whose ratio to each taller one scatters
 # by much more than this share of itself is a state of its own.
 STEADY_RATIO = 0.35
-# That repeating part is charged for by itself, so the search's weights keep only this share of the allowance.
+# Two lines in a steady ratio that lie nearer than this many widths are one, whatever they gain.
+STACKED = 0.5
+# What repeats is charged for by itself, so the search's weights keep only this share of the allowance.
 VARYING_SHARE = 0.5
 # Free peaks have no allowance. They may mend this share of their neighbours' height, and are charged for that
 # up to so many parameters in each spectrum.

@@ -151,7 +151,8 @@ def _find(plan: Plan, is_excerpt: bool = False) -> Components:
     searched = rows
     if is_excerpt or excerpt is not None:
         middles = torch.arange(1, len(plan.data.y), 3) if excerpt is None else excerpt[:, 1]
-        searched = middles[torch.isin(middles, rows)]
+        usable = torch.isin(middles, rows)
+        searched = middles[usable] if bool(usable.any()) else rows
     size = thresholds.SAMPLE_POINTS // len(plan.x)
     size = min(max(size, thresholds.FEWEST_SAMPLED), thresholds.MOST_SAMPLED)
     sample = choosing.without_jumps(plan, choosing.spaced(searched, size))

@@ -112,6 +112,8 @@ class Discovery:
         parameter_map, size = pool.parameter_map, len(self.rows)
         if self.plan.count is not None or parameter_map.count == 0:
             return True
+        if self.plan.allows and not self._stands_apart(pool, thresholds.STACKED):
+            return False
         lines = parameter_map.lines(pool.values[None]).clone()
         lines[0, :, AMPLITUDE] = parameter_map.lines(pool.parameters)[..., AMPLITUDE].amax(0)
         typical = pool.weight.argsort()[size // 2, None]
@@ -320,12 +322,14 @@ class Discovery:
         self.best.run(thresholds.STUDY)
         self._favour_exact()
 
-    def _lines_stand_apart(self) -> bool:
-        """Whether each pair of neighbours is resolved, or else changes its ratio along the series."""
-        lines, steady = self._lines.mean(0), self.best.steadiness > 0.5
+    def _stands_apart(self, pool: Pool, widths: float) -> bool:
+        """Whether all neighbours lie so many `widths` apart, or else change their ratio along the series."""
+        lines, steady = pool.parameter_map.lines(pool.parameters).mean(0), pool.steadiness > 0.5
         order = lines[:, POSITION].argsort()
         (height, position, fwhm), steady = lines[order, :EXTRA].T, steady[order]
-        close = position.diff() < thresholds.RESOLVED * (fwhm[1:] + fwhm[:-1]) / 2
+        close = position.diff() < widths * (fwhm[1:] + fwhm[:-1]) / 2
+        if self.plan.bands is not None:  # a sharp band may well stand on a much broader one
+            close &= fwhm.log().diff().abs() < math.log(thresholds.UNLIKE_BANDS)
         return not bool((close & torch.where(height.diff() < 0, steady[1:], steady[:-1])).any())
 
     def _favour_exact(self) -> None:
@@ -341,7 +345,8 @@ class Discovery:
         for further in range(thresholds.MOST_FURTHER_LINES, -1, -1):
             if self._leaves_only_noise():
                 exact = self.best, self.chunk.allowance
-            if not (further and self.plan.bands is None and self.grow() and self._lines_stand_apart()):
+            grown = further > 0 and self.plan.bands is None and self.grow()
+            if not (grown and self._stands_apart(self.best, thresholds.RESOLVED)):
                 break
         self.best, allowance = exact or (allowed, allowance)
         adopt(self.chunk, allowance)
