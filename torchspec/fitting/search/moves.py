@@ -57,7 +57,8 @@ def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
     if candidates.count is not None:
         return best >= count
     # A near miss, or a fit that only a rule rejects, may lead on to a better one.
-    lag = thresholds.NEAR_MISS * candidates.penalty * open_family(candidates).line_price
+    share = thresholds.NEAR_MISS if _states(candidates) is None else thresholds.STATE_NEAR_MISS
+    lag = share * candidates.penalty * open_family(candidates).line_price
     promising = candidates.entries[count].score < candidates.best_score() + lag
     # The priors lead a smaller fit of states back to the best one, so growing it again finds nothing new.
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))

@@ -14,6 +14,8 @@ NEW_OPTIMUM = 0.3
 NEW_STATES = 2.0
 # A fit that lags the best by less than this share of a line's price may still lead on to a better one.
 NEAR_MISS = 0.25
+# The allowance shrinks every gain, and one broad line over three is hardly bettered by two.
+STATE_NEAR_MISS = 0.6
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
 CLOSE_CALL = 2.0
 # The default of `max_peaks`. A Raman spectrum has many bands, and a core level few states.
@@ -84,7 +86,7 @@ GRAPHITE_WIDTH = (1.0, 0.1)
 # Only the first line that is at least this share of the tallest may be a metal's.
 METAL_HEIGHT = 0.25
 # A line in a doublet's window is more likely a state of that level than a lone line of another element.
-LONE_PRICE = 2.0
+LONE_PRICE = 1.0
 # How far the logarithm of a state's width, and its mixing, scatter about the region's usual ones. A metal's
 # line and a lone one are freer.
 STATE_SPREADS, OTHER_KIND_SPREADS = (0.15, 0.06), (0.5, 0.25)
