@@ -197,7 +197,9 @@ def measured(folder, output):
 
     frames = np.load(folder / "series" / "als_time_resolved.npy")
     scans = [ts.read(path)[0] for path in sorted((folder / "series" / "GaN_O1s").iterdir())]
+    gold = np.load(folder.parent / "measured" / "series" / "au4f_time_resolved.npz")
     results = {
+        "Au 4f": ts.fit(gold["x"], gold["y"], series=True),
         "ALS": ts.fit(np.arange(frames.shape[1]), frames, series=True),
         "GaN O 1s": ts.fit(scans, series=True, axis="kinetic"),
         "GaN O 1s, read as binding": ts.fit(scans, series=True),

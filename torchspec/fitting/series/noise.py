@@ -95,9 +95,14 @@ def _estimate_on_own_grids(parameter_map: ParameterMap, chunk: Chunk, parameters
         _settle_about(parameter_map, chunk, parameters)
         # One detector took them all. Correlation in only a few is a line that the components lack.
         rows = chunk.noise.reflection.any(-1).nonzero()[:, 0]
-        odd = chunk.noise.select(rows)
-        if 0 < len(rows) < len(chunk) / 4 and odd.weight is not None and not plan.allows:
-            chunk.noise.update(rows, _as_white(odd, odd.weight, odd.zero))
+        if 0 < len(rows) < len(chunk) / 4:
+            own = chunk.allowance and chunk.allowance.select(rows)
+            odd = chunk.noise.select(rows) if own is None else own.noise
+            assert odd.weight is not None and odd.taps is not None
+            if own is None:
+                chunk.noise.update(rows, _as_white(odd, odd.weight, odd.zero))
+            else:  # at the level of what the filter could not predict, which that line hardly raises
+                adopt(chunk, replace(own, noise=_as_white(odd, odd.taps[:, 0], odd.zero)), rows)
         return
     # The estimate compares neighbouring points, which only a spectrum's own grid has.
     for rows, part, some in stacking.on_own_grids(plan, chunk):

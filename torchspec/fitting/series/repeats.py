@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.series.parameters import ParameterMap
 from torchspec.likelihood.allowance import BACKGROUND_SHARE
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import whiten
+from torchspec.model.description import POSITION, WIDTH
 
 
 def times_paid(chunk: Chunk) -> Tensor:
@@ -33,13 +35,16 @@ class Suspicion(NamedTuple):
     """Of each line (K,), that it only mends a taller one or the background."""
 
     price: Tensor  # what the spectra pay again if it does
-    steadiness: Tensor  # near one if it keeps its ratio to what it may mend
+    steadiness: Tensor  # near one if it keeps its ratio and its distance to what it may mend
 
 
-def _steadiness(height: Tensor, variance: Tensor, parents: Tensor) -> Tensor:
-    """From the lines' `height` (B, K) and that of their possible `parents` (B, K, J)."""
+def _steadiness(height: Tensor, variance: Tensor, parents: Tensor, wander: Tensor) -> Tensor:
+    """From the lines' `height` (B, K) and that of their possible `parents` (B, K, J).
+
+    `wander` (K, J) is the variance of each line's distance from those, in their widths.
+    """
     own = (height.square() - variance).sum(0).clamp(min=0)[:, None] * parents.square().sum(0)
-    scatter = own / (height[..., None] * parents).sum(0).square() - 1
+    scatter = own / (height[..., None] * parents).sum(0).square() - 1 + wander
     return (-scatter.nan_to_num(torch.inf).amin(-1).clamp(min=0) / thresholds.STEADY_RATIO**2).exp()
 
 
@@ -63,7 +68,12 @@ def suspect_lines(
     # A spectrum that hardly shows a line gains little by it, and pays no more.
     price = torch.minimum(price, height.square() * precision[:, amplitudes]).sum(0)
     parents = torch.cat([height[:, None] * taller, (under * beneath).sum(-1, keepdim=True)], -1)
-    return Suspicion(price, _steadiness(height, variance[:, amplitudes], parents))
+    position, fwhm = (
+        parameter_map.lines(parameters)[..., POSITION],
+        parameter_map.lines(parameters)[..., WIDTH],
+    )
+    wander = (position[..., None] - position[:, None]).var(0, correction=0) / fwhm.mean(0).square()
+    return Suspicion(price, _steadiness(height, variance[:, amplitudes], parents, pad(wander, (0, 1))))
 
 
 def charge_for_free_peaks(
