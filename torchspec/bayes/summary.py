@@ -113,7 +113,7 @@ class Draws:
             valid, width = chunk.allowance.noise_precision() > 0, chunk.allowance.width_in_points
             structured = residuals.exceeds_allowance(white * noise.variance.rsqrt(), valid, width)
         structured = structured | (residuals.may_be_misfit(residual, noise, n) & chunk.auto_noise)
-        noisy = bool(cost > chunk.least_cost(row))
+        noisy = bool(cost > chunk.least_cost()[row])
         return {
             Status.FAILED: not bool(cost.isfinite()),
             Status.OUTLIERS: noisy and bool(verdict.outliers & (noise.silent == 0)),

@@ -70,8 +70,8 @@ def _examine_residual(chunk: Chunk, best: Optimum, n_free: Tensor) -> _Residual:
         outliers = torch.where(allowance.waived, outliers, white.abs().amax(-1) > residuals.OUTLIER_LIMIT)
     if chunk.auto_noise:
         structured = structured | residuals.may_be_misfit(best.residual, chunk.noise, n)
-    noisy = cost > chunk.least_cost(rows)
-    deviance = replace(chunk, noise=noise).deviance(rows, fitted)
+    noisy = cost > chunk.least_cost()
+    deviance = (chunk if allowance is None else replace(chunk, noise=noise)).deviance(rows, fitted)
     fields = {
         "bic": deviance + n.log() * (n_free + noise.n_parameters),
         "aic": deviance + 2 * (n_free + noise.n_parameters),

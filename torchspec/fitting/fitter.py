@@ -13,7 +13,7 @@ from torchspec.fitting.plan import Plan
 from torchspec.fitting.series.api import fit_series
 from torchspec.fitting.settings import FitKeywords, Numbers, Settings
 from torchspec.nn.precision import without_autocast
-from torchspec.results.fields import Fields, blank_fields, concatenate
+from torchspec.results.fields import Fields, concatenate, quantities
 from torchspec.results.fit_result import FitResult
 from torchspec.spectra import Spectra
 
@@ -90,9 +90,10 @@ class Fitter:
 def _make_result(plan: Plan, fields: Fields) -> FitResult:
     data = plan.data
     size, peaks = fields["position"].shape
-    for name, blank in blank_fields(plan.layout, fields["status"][:0]).items():
-        if name not in fields and blank.is_floating_point():  # a shape's extras, when no spectrum has a peak
-            fields[name] = blank.new_full((size, peaks), torch.nan)
+    for name in quantities(list(plan.layout.shapes)):
+        for key in (name, f"{name}_std"):
+            if key not in fields:  # a shape's extras, when no spectrum has a peak
+                fields[key] = fields["position"].new_full((size, peaks), torch.nan)
     if plan.settings.errors == "formula":
         use_formula(fields, plan.layout, data.x, linked=plan.family.model(1).links is not None)
     if torch.is_grad_enabled() and data.y.requires_grad and not fields["position"].requires_grad:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchspec.backends.solver import Solver, choose_backend
 from torchspec.fitting.families.bands import BandFamily
@@ -132,6 +133,10 @@ def _compare_counts(
     candidates: Candidates, rows: Tensor, count: Tensor | int, own: Tensor
 ) -> tuple[Fields, Tensor]:
     """The fields about other counts, and the chosen one's lead over the best that the rules allow."""
+    if len(candidates.entries) == 1 and isinstance(count, int):  # a known model has no rivals
+        score = pad(own.nan_to_num(math.nan, math.nan, math.nan)[:, None], (count, 0), value=math.nan)
+        fields = {"criterion_by_count": score, "rejection_by_count": rows.new_zeros(score.shape)}
+        return fields | {"runner_up": torch.full_like(rows, -1)}, torch.full_like(own, math.inf)
     if isinstance(candidates.family, BandFamily):
         score, rejected = scores_by_bands(candidates, candidates.family, rows)
     else:
@@ -178,7 +183,7 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
     for count, rows in candidates.winners(found.chosen):
         entry, allowed = candidates.entry(count), candidates.chunk.allowance is not None
         if allowed:
-            conclude(candidates, count, rows, plan.noise)
+            conclude(candidates, count, rows, plan.noise, (found.strict or {}).get(count))
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
         faults |= {fault: found[rows] for fault, found in masking_faults(candidates.chunk).items()}
         surcharge = candidates.penalty[rows] * candidates.family.backgrounds.extra_parameters(

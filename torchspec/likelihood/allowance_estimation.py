@@ -68,8 +68,7 @@ def _band_variance(signal: Tensor, top: Tensor, in_points: Tensor) -> Tensor:
 
 
 def assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
-    rows = torch.arange(len(chunk), device=signal.device)
-    level = torch.maximum(level.double().nan_to_num(0.0), chunk.least_cost(rows) / chunk.n)
+    level = torch.maximum(level.double().nan_to_num(0.0), chunk.least_cost() / chunk.n)
     level = torch.where(noise.variance.isnan(), level, noise.variance)
     variance, top, width, in_points = shape_variance(chunk.x, signal)
     if chunk.optical:
@@ -152,7 +151,7 @@ def about_fit(
         return found
     trusted = trust(found)
     level = white_level(residual * weight, valid, trusted)
-    rounding = residual.square().sum(-1) <= chunk.least_cost(torch.arange(len(chunk), device=level.device))
+    rounding = residual.square().sum(-1) <= chunk.least_cost()
     if mode in ("auto", "correlated"):
         # With the allowance in the weights, the quiet stretches decide, and a misfit does not.
         share = before.noise_share() * valid

@@ -1,8 +1,9 @@
 """A slice of the batch, scaled and ready to fit."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchspec.likelihood.gaussian import Noise
 
 # Residuals below this share of the data's range are rounding, which no further peak may fit.
 _FINEST_NOISE = {torch.float32: 1e-5, torch.float64: 1e-10}
+
+T = TypeVar("T")
 
 
 def _spoiled_points(raw: Tensor, rays: bool, neighbours: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -50,6 +53,7 @@ class Chunk:
     least_deviance: Tensor | None = None  # (B,), float64: their -2 log L at a cost of zero
     blocked: Tensor | None = None  # (B, 2): the range of `x` that a filter hides, or NaN
     optical: bool = False  # the peaks are bands, each with its own size and width
+    _memory: tuple[Noise, int, dict[Hashable, Any]] | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def prepare(
@@ -137,6 +141,22 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.y)
 
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """What `compute` gave for `key`, unless the noise has changed since, as it does with the allowance.
+
+        A search asks for the same small tables at each of its solves.
+        """
+        if (
+            self._memory is None
+            or self._memory[0] is not self.noise
+            or self._memory[1] != self.noise.revision
+        ):
+            self._memory = self.noise, self.noise.revision, {}
+        known = self._memory[2]
+        if key not in known:
+            known[key] = compute()
+        return known[key]
+
     def select(self, rows: Tensor) -> "Chunk":
         chosen: dict[str, Any] = {
             name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor) and name != "x"
@@ -153,19 +173,27 @@ class Chunk:
         y = (self.raw[rows].double() - self.offset[rows, None]) / self.scale[rows, None]
         return y if self.valid is None else y.where(self.valid[rows], 0.0)
 
-    def least_cost(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """The sum of squared residuals that rounding alone explains."""
-        return self.n[rows] * (_FINEST_NOISE[dtype or self.y.dtype] * self.span[rows].double()).square()
+    def least_cost(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The sum of squared residuals (B,) that rounding alone explains."""
+        finest = _FINEST_NOISE[dtype or self.y.dtype]
+        return self.remembered(
+            ("least cost", finest), lambda: self.n * (finest * self.span.double()).square()
+        )
 
     def deviance(self, rows: Tensor, cost: Tensor) -> Tensor:
         """-2 log L of the caller's `y`, in float64, from the sum of squared whitened residuals."""
-        n, known = self.n[rows], self.noise.variance[rows]
-        cost = torch.maximum(cost.double(), self.least_cost(rows, cost.dtype))
+
+        def constants() -> Tensor:
+            of_units = 2 * self.n * (math.sqrt(2 * math.pi) * self.scale).log()
+            return torch.stack([self.n, self.noise.variance, self.least_cost(cost.dtype), of_units])
+
+        n, known, floor, of_units = self.remembered(("deviance", cost.dtype), constants)[:, rows]
+        cost = torch.maximum(cost, floor)
         variance = torch.where(known.isnan(), cost / n, known)
-        least = n * ((2 * math.pi * variance).log() + 2 * self.scale[rows].log())
+        least = of_units.addcmul(n, variance.log())
         if self.counted is not None and self.least_deviance is not None:
             least = torch.where(self.counted[rows], self.least_deviance[rows], least)
-        return cost / variance + least
+        return least.addcdiv(cost, variance)
 
     @property
     def end_points(self) -> int:

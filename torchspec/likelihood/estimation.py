@@ -59,11 +59,8 @@ def variance_function(chunk: Chunk, curve: Tensor, valid: Tensor, optional: bool
 
 def _reflections(samples: Tensor, valid: Tensor) -> Tensor:
     """Burg's partial autocorrelations (B, ORDER), pooled over the series in `samples` (B, R, N)."""
-    usable = valid
-    for lag in range(1, ORDER + 1):
-        usable = usable & previous(valid, lag)
     n = samples.shape[-1]
-    usable = usable[:, ORDER:].to(samples)
+    usable = (valid.unfold(-1, ORDER + 1, 1).all(-1) if n > ORDER else valid[:, :0]).to(samples)
     # The products of the series with itself at every pair of lags are all that the recursion needs.
     products = samples.new_zeros(len(samples), ORDER + 1, ORDER + 1, dtype=torch.float64)
     for gap in range(ORDER + 1 if n > ORDER else 0):

@@ -68,6 +68,7 @@ class Noise:
     # As in `Counts`, if any spectrum has the Poisson likelihood. Its `taps` then serve only to judge a fit.
     zero: Tensor | None = None
     size: Tensor | None = None
+    revision = 0  # counts the updates
 
     @property
     def counts(self) -> Counts | None:
@@ -135,6 +136,7 @@ class Noise:
 
     def update(self, rows: Tensor, other: "Noise") -> None:
         """Makes `other` the noise of `rows`."""
+        self.revision += 1
         if other.weight is None or other.taps is None:  # uniform noise
             assert self.weight is None
             return

@@ -38,14 +38,14 @@ def describe_background(backgrounds: BackgroundChoices) -> list[Prior]:
     return priors + [Prior("bend", {name: 1.0}, knee=thresholds.END_KNEE) for name in names[2:-1] if stepped]
 
 
-def _anchor_beliefs(count: int, allowance: Allowance, rows: Tensor) -> tuple[Tensor, Tensor]:
-    ends, spread, top = allowance.ends[rows], allowance.ends_std[rows], allowance.top[rows, None]
+def _anchor_beliefs(count: int, allowance: Allowance) -> tuple[Tensor, Tensor]:
+    ends, spread, top = allowance.ends, allowance.ends_std, allowance.top[:, None]
     sags, bends = len(_INNER) + 1, max(count - len(_INNER) - 3, 0)
     lowest, side = ends.min(-1, keepdim=True)
     of_sag = (spread.gather(1, side).square() + (thresholds.SAG_SHARE * top).square()).rsqrt()
     of_bend = torch.where(top > 0, 1 / (thresholds.BEND_SHARE * top), 0.0).expand(-1, bends)
     centre = torch.cat([ends, lowest.expand(-1, sags), torch.zeros_like(of_bend)], -1)
-    weight = torch.cat([1 / spread, of_sag.expand(-1, sags), of_bend], -1) * ~allowance.determined[rows, None]
+    weight = torch.cat([1 / spread, of_sag.expand(-1, sags), of_bend], -1) * ~allowance.determined[:, None]
     return centre[:, :count], weight[:, :count]
 
 
@@ -53,14 +53,16 @@ def background_beliefs(
     backgrounds: BackgroundChoices, count: int, chunk: Chunk, rows: Tensor, background_kind: Tensor
 ) -> Beliefs:
     """The numbers of the `count` priors that `describe_background` gave. Some need an allowance."""
-    scale = chunk.noise.variance[rows].nan_to_num(1.0).sqrt()
+    scale = chunk.remembered("scale of priors", lambda: chunk.noise.variance.nan_to_num(1.0).sqrt())[rows]
     if backgrounds.stiffness is not None:
         # The penalty is measured against the data's own hold on a smooth curve.
         hold = (chunk.noise.precision_of_smooth().mean(-1) * len(chunk.x))[rows]
         stiffness = backgrounds.stiffness.to(scale)[background_kind, 3:]
         weight = (stiffness * (hold / scale.square())[:, None]).sqrt()
         return Beliefs(torch.zeros_like(weight), weight, scale)
-    if chunk.allowance is None or count == 0:
+    allowance = chunk.allowance
+    if allowance is None or count == 0:
         off = scale.new_zeros(len(rows), count)
         return Beliefs(off, off, scale)
-    return Beliefs(*_anchor_beliefs(count, chunk.allowance, rows), scale)
+    centre, weight = chunk.remembered(("anchors", count), lambda: _anchor_beliefs(count, allowance))
+    return Beliefs(centre[rows], weight[rows], scale)

@@ -52,7 +52,8 @@ class FixedFamily(Family):
         return values.to(scale) / torch.where(self.slots.to(scale.device) == AMPLITUDE, scale, 1.0)
 
     def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
-        return self.on_chunk_scale(self.lower, chunk, rows), self.on_chunk_scale(self.upper, chunk, rows)
+        lower, upper = self.on_chunk_scale(torch.stack([self.lower, self.upper])[:, None], chunk, rows)
+        return lower, upper
 
 
 class NamedFamily(FixedFamily):

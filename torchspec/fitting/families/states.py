@@ -7,6 +7,7 @@ their kinds.
 
 import itertools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +39,16 @@ from torchspec.nn.priors import Beliefs
 KINDS = ("metal", "lone", "paired")
 
 
+class _Constants(NamedTuple):
+    """What all fits with one number of lines have in common."""
+
+    bounds: Tensor  # (2, V, P): lower and upper, for each kind of background
+    price: Tensor  # (V,), in parameters
+    centres: Tensor  # of all priors but the background's
+    weight_by_kind: Tensor  # (3, priors of each line): for a state, a metal and a lone line
+    shared_weights: Tensor
+
+
 class StateFamily(OpenFamily):
     """The lines of `plain` as states of `level`, if there is one.
 
@@ -65,7 +76,7 @@ class StateFamily(OpenFamily):
         self.new_extras += [0.0] * len(KINDS)
         self.n_hyperparameters = 1 + ("mixing" in self.column)  # shared parameters that shape no curve
         self._background_priors = describe_background(self.backgrounds)
-        self._tables: dict[tuple[int, torch.dtype, torch.device], tuple[Tensor, ...]] = {}
+        self._tables: dict[tuple[int, torch.dtype, torch.device], _Constants] = {}
 
         # The shared parameters: each one's bounds, and the centre and standard deviation of its prior.
         usual = (level.fwhm / unit, t.USUAL_WIDTH_SPREAD) if level else (0.1, t.ANY_WIDTH_SPREAD)
@@ -109,7 +120,7 @@ class StateFamily(OpenFamily):
         return Description(peaks, shared, self._describe_priors(names))
 
     def _describe_priors(self, names: list[str]) -> list[Prior]:
-        """In the order of `_beliefs`."""
+        """Those of each line, as in `_own_priors`; of neighbours; shared ones; and the background's."""
         priors = [
             Prior("width", {f"{name}.fwhm": 1, "usual_fwhm": -1}, True, knee=t.WIDTH_KNEE) for name in names
         ]
@@ -158,80 +169,88 @@ class StateFamily(OpenFamily):
         """Masks (B, K) for each of `KINDS`."""
         return (lines[..., -len(KINDS) :] > 0.5).unbind(-1)
 
-    def _constants(self, count: int, like: Tensor) -> tuple[Tensor, ...]:
-        """The bounds for each kind of background, and the centres and weights of the shared priors."""
+    def _own_priors(self) -> list[tuple[float, float, float, float]]:
+        """For each prior that every line has: its centre, and its weight for each kind of line."""
+        spreads = list(zip(t.STATE_SPREADS, t.OTHER_KIND_SPREADS, strict=True))[: self.n_hyperparameters]
+        priors = [(0.0, 1 / own, 1 / other, 1 / other) for own, other in spreads]
+        for centre, spread in (t.METAL_ASYMMETRY, t.METAL_TAIL) if self.asymmetric else ():
+            priors.append((centre * self._asymmetry_share, 0.0, 1 / (spread * self._asymmetry_share), 0.0))
+        if self._may_be_graphite:
+            centre = -math.log(t.GRAPHITE_WIDTH[0] / abs(self.frame.scale))
+            priors.append((centre, 0.0, 1 / t.GRAPHITE_WIDTH[1], 0.0))
+        return priors
+
+    def _constants(self, count: int, like: Tensor) -> _Constants:
         key = (count, like.dtype, like.device)
         if key not in self._tables:
-            compiled, choices = self.compiled(count), self.backgrounds
-            lower, upper = (
-                torch.cat([own.expand(len(choices.names), -1), of_background], -1).to(like)
-                for own, of_background in ((compiled.lower, choices.lower), (compiled.upper, choices.upper))
-            )
-            shared = [
-                (math.log(c) if name == "usual_fwhm" else c, 1 / std)
-                for name, (_, _, c, std) in self.shared.items()
+            compiled, choices, own = self.compiled(count), self.backgrounds, self._own_priors()
+            bounds = [
+                torch.cat([of_lines.expand(len(choices.names), -1), of_background], -1)
+                for of_lines, of_background in (
+                    (compiled.lower, choices.lower),
+                    (compiled.upper, choices.upper),
+                )
             ]
             terms = (choices.lower < choices.upper).sum(-1) + choices.extra_parameters(
                 torch.arange(len(choices.names))
             )
-            self._tables[key] = (lower, upper, like.new_tensor(shared).T, terms.to(like))
+            centres = [prior[0] for prior in own for _ in range(count)]
+            centres += [0.0] * len(_neighbours(list(range(count))))
+            centres += [
+                math.log(c) if name == "usual_fwhm" else c for name, (_, _, c, _) in self.shared.items()
+            ]
+            self._tables[key] = _Constants(
+                torch.stack(bounds).to(like),
+                (terms + count * self.line_price).to(like),
+                like.new_tensor(centres),
+                like.new_tensor([prior[1:] for prior in own]).T,
+                like.new_tensor([1 / std for _, _, _, std in self.shared.values()]),
+            )
         return self._tables[key]
+
+    def _weights(self, count: int, allowance: Allowance, constants: _Constants) -> Tensor:
+        """Of each spectrum's priors on its lines, (B, R), before the factors for their kinds."""
+        shared, size = constants.shared_weights, len(allowance.width)
+        own = shared.new_ones(size, constants.weight_by_kind.shape[1] * count)
+        own[:, : self.n_hyperparameters * count].masked_fill_(allowance.determined[:, None], 0.0)
+        steepness = (1 / (t.APART_SPREAD * allowance.width[:, None])).to(shared)
+        pairs = len(_neighbours(list(range(count))))
+        return torch.cat([own, steepness.expand(-1, pairs), shared.expand(size, -1)], -1)
 
     def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
         """Puts the lines in order of position, and holds what their kinds leave no use for."""
         allowance, column, size = chunk.allowance, self.column, count * self.line_size
         assert allowance is not None
-        lowers, uppers, shared, terms = self._constants(count, start)
-        lines = self.lines(count, start)
+        constants, lines = self._constants(count, start), self.lines(count, start)
         if count > 1:
             lines = lines.gather(1, lines[..., POSITION, None].argsort(dim=1, stable=True).expand_as(lines))
-        metal, lone, _ = self.kinds(lines)
-        seen = lines[..., POSITION] + self.split < 1 + t.PARTNER_REACH * lines[..., WIDTH]
-        start = torch.cat([lines.flatten(1), start[:, size:]], -1)
-        lower, upper = lowers[background_kind], uppers[background_kind]
-        own_lower, own_upper = self.lines(count, lower), self.lines(count, upper)
-        own_lower[..., -len(KINDS) :] = own_upper[..., -len(KINDS) :] = torch.stack(
-            [metal, lone, seen & ~lone], -1
-        )
+            start = torch.cat([lines.flatten(1), start[:, size:]], -1)
+        kinds = lines[..., -len(KINDS) :] > 0.5
+        metal, lone, paired = kinds.unbind(-1)
+        if self.split:
+            seen = lines[..., POSITION] + self.split < 1 + t.PARTNER_REACH * lines[..., WIDTH]
+            paired.copy_(seen & ~lone)
+        lower, upper = bounds = constants.bounds[:, background_kind].contiguous()
+        bounds[..., :size].unflatten(-1, (count, self.line_size))[..., -len(KINDS) :] = kinds
         if self.asymmetric:
-            own_upper[..., column["asymmetry"] : column["tail"] + 1] *= metal[..., None]
-            index, kept = size + list(self.shared).index("usual_asymmetry"), ~allowance.waived[rows]
-            lower[:, index] *= kept
-            upper[:, index] *= kept
+            self.lines(count, upper)[..., column["asymmetry"] : column["tail"] + 1].mul_(metal[..., None])
+            usual = size + list(self.shared).index("usual_asymmetry")
+            bounds[..., usual].masked_fill_(allowance.waived[rows], 0.0)
 
-        of_lines = self._beliefs(lines, metal, lone, allowance, rows)
-        of_background = background_beliefs(
+        key = (self, count, start.dtype)
+        weight = chunk.remembered(key, lambda: self._weights(count, allowance, constants))[rows]
+        by_kind = constants.weight_by_kind[(2 * lone).masked_fill_(metal, 1)].mT
+        weight[:, : by_kind.shape[1] * count].unflatten(1, by_kind.shape[1:]).mul_(by_kind)
+        last = background_beliefs(
             self.backgrounds, len(self._background_priors), chunk, rows, background_kind
-        )[:2]
-        centre, weight = (
-            torch.cat([*own, common.expand(len(rows), -1), last.to(start)], -1)
-            for own, common, last in zip(of_lines, shared, of_background, strict=True)
         )
-        beliefs = Beliefs(centre, weight, chunk.noise.variance[rows].sqrt().to(start))
-        price = count * self.line_price + terms[background_kind] + self._surcharges(lines, metal, lone)
+        beliefs = Beliefs(
+            torch.cat([constants.centres.expand(len(rows), -1), last.centre], -1),
+            torch.cat([weight, last.weight], -1),
+            last.scale,
+        ).to(start)
+        price = constants.price[background_kind] + self._surcharges(lines, metal, lone)
         return Posed(Attempts(rows, start.clamp(lower, upper), lower, upper, beliefs), price)
-
-    def _beliefs(
-        self, lines: Tensor, metal: Tensor, lone: Tensor, allowance: Allowance, rows: Tensor
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """Blocks of centres and of weights for the lines' own priors."""
-        zero, apart = torch.zeros_like(lines[..., WIDTH]), metal | lone
-        spreads = t.STATE_SPREADS, t.OTHER_KIND_SPREADS
-        weights = [
-            (zero + 1 / own).masked_fill(apart, 1 / other) for own, other in zip(*spreads, strict=True)
-        ]
-        needed, width = ~allowance.determined[rows, None], allowance.width[rows, None]
-        weights = [weight * needed for weight in weights[: 1 + ("mixing" in self.column)]]
-        centres = [zero] * len(weights)
-        for centre, spread in (t.METAL_ASYMMETRY, t.METAL_TAIL) if self.asymmetric else ():
-            centres.append(zero + centre * self._asymmetry_share)
-            weights.append(metal.to(zero) / (spread * self._asymmetry_share))
-        if self._may_be_graphite:
-            centres.append(zero - math.log(t.GRAPHITE_WIDTH[0] / abs(self.frame.scale)))
-            weights.append(metal.to(zero) / t.GRAPHITE_WIDTH[1])
-        pairs = len(_neighbours(list(range(lines.shape[1]))))
-        steepness = (1 / (t.APART_SPREAD * width)).to(zero).expand(-1, pairs)
-        return [*centres, torch.zeros_like(steepness)], [*weights, steepness]
 
     def binding_energy(self, position: Tensor) -> Tensor | None:
         return None if self.energy_offset is None else self.energy_offset + abs(self.frame.scale) * position

@@ -129,6 +129,16 @@ class Candidates:
         entry.parameters[rows] = found.parameters
         return found
 
+    def _ranks(self, rules: bool = True) -> Tensor:
+        """`Fits.rank` of each count in ascending order, (B, C), or without `rules` its score."""
+        entries = [self.entries[count] for count in sorted(self.entries)]
+        score = torch.stack([entry.score for entry in entries], -1)
+        return (
+            score.add_(torch.stack([entry.rejected for entry in entries], -1) > 0, alpha=_LAST)
+            if rules
+            else score
+        )
+
     def best(self, leniency: float = 0.0, rules: bool = True) -> Tensor:
         """Each spectrum's count: the caller's, or that of the best criterion.
 
@@ -137,15 +147,13 @@ class Candidates:
         if self.count is not None:
             return torch.full_like(self.rows, self.count)
         counts = sorted(self.entries)
-        ranks = torch.stack(
-            [self.entries[count].rank() if rules else self.entries[count].score for count in counts], -1
-        )
+        ranks = self._ranks(rules)
         if leniency and isinstance(self.family, OpenFamily):
             ranks -= leniency * self.family.line_price * self.penalty[:, None] * ranks.new_tensor(counts)
         return self.rows.new_tensor(counts)[ranks.argmin(-1)]
 
     def best_score(self) -> Tensor:
-        return torch.stack([entry.rank() for entry in self.entries.values()]).amin(0)
+        return self._ranks().amin(-1)
 
     def winners(
         self, rows: Tensor, leniency: float = 0.0, rules: bool = True

@@ -22,7 +22,7 @@ from torchspec.likelihood.gaussian import Noise, whiten
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
 
-class _Strict(NamedTuple):
+class Strict(NamedTuple):
     """Fits to the noise alone, with free shapes."""
 
     parameters: Tensor
@@ -30,12 +30,15 @@ class _Strict(NamedTuple):
     exact: Tensor  # nothing but noise is left
     width_error: Tensor  # the largest, as a share of its width
 
+    def select(self, rows: Tensor) -> "Strict":
+        return Strict(*(values[rows] for values in self))
+
 
 def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> Tensor:
     white = whiten(residual, noise.taps)
     cost, n = white.square().sum(-1).double(), chunk.n - noise.silent
     misfit = residuals.judge(white, cost, n, n, noise.variance, thresholds.EXACT_STRICTNESS).structured
-    return (~misfit | (cost <= chunk.least_cost(torch.arange(len(chunk), device=n.device)))) & cost.isfinite()
+    return (~misfit | (cost <= chunk.least_cost())) & cost.isfinite()
 
 
 def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
@@ -46,7 +49,7 @@ def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
     return chunk
 
 
-def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> _Strict:
+def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
     chunk, entry, family = (
         _without_allowance(candidates.chunk, rows),
         candidates.entry(count),
@@ -69,7 +72,7 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> _Strict:
     widths = (family.free_slots(count) == WIDTH).nonzero()[:, 0].to(rows)
     errors = pad((variance.sqrt() / found.parameters)[:, widths], (1, 0)).amax(-1)
     exact = _is_noise(chunk, chunk.allowance.noise, chunk.y - found.curve)
-    return _Strict(found.parameters, found.cost / chunk.noise.variance, exact, errors)
+    return Strict(found.parameters, found.cost / chunk.noise.variance, exact, errors)
 
 
 def _resolved(lines: Tensor) -> Tensor:
@@ -90,10 +93,24 @@ def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows
     return strict
 
 
-def favour_exact(candidates: Candidates, family: StateFamily, rows: Tensor, most: Tensor) -> None:
-    """Lets further resolved lines win, if with them the model is exact and without them it is far from it."""
+def favour_exact(
+    candidates: Candidates, family: StateFamily, rows: Tensor, most: Tensor
+) -> dict[int, Strict]:
+    """Lets further resolved lines win, if with them the model is exact and without them it is far from it.
+
+    Returns the winners' fits to the noise alone, by count, with a row for every spectrum of the candidates.
+    """
+    by_count: dict[int, Strict] = {}
+
+    def keep(count: int, rows: Tensor, fits: Strict) -> None:
+        if count not in by_count:
+            by_count[count] = Strict(*(values.new_zeros(len(most), *values.shape[1:]) for values in fits))
+        for kept, values in zip(by_count[count], fits, strict=True):
+            kept[rows] = values
+
     for count, some in list(candidates.winners(rows)):
         fewer, price = _fit_to_noise(candidates, count, some), family.line_price * candidates.penalty[some]
+        keep(count, some, fewer)
         doubted = ~fewer.exact & (fewer.chi2 - candidates.chunk.n[some] > price)
         some, chi2, price = some[doubted], fewer.chi2[doubted], price[doubted]
         if count == 0 or len(some) == 0:
@@ -114,6 +131,8 @@ def favour_exact(candidates: Candidates, family: StateFamily, rows: Tensor, most
             entry.score[own] = candidates.entries[count].score[own] - price[index[wins]]
             entry.parameters[own], entry.rejected[own] = found.parameters[wins], 0
             entry.background_kind[own] = strict.entries[more].background_kind[index[wins]]
+            keep(more, own, found.select(wins))
+    return by_count
 
 
 def _simplify_background(candidates: Candidates, count: int, rows: Tensor) -> None:
@@ -128,13 +147,13 @@ def _simplify_background(candidates: Candidates, count: int, rows: Tensor) -> No
         entry.score[rows], entry.rejected[rows] = score, 0
 
 
-def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str) -> None:
+def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str, strict: Strict | None) -> None:
     """The last estimate, about the chosen fits. The allowance is waived where they prove to be exact.
 
-    It has chosen their lines, and need not also blunt their numbers.
+    It has chosen their lines, and need not also blunt their numbers. `strict` is from `favour_exact`.
     """
     entry = candidates.entry(count)
-    free, _, exact, width_error = _fit_to_noise(candidates, count, rows)
+    free, _, exact, width_error = strict.select(rows) if strict else _fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
     determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)
     parameters = torch.where((exact & determined)[:, None], free, entry.parameters[rows])

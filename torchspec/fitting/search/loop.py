@@ -5,7 +5,9 @@ happens to a spectrum depends on that spectrum alone.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +39,16 @@ def move_bit(name: str) -> int:
     return 1 << ["polish", *MOVES].index(name)
 
 
+class _Standing(NamedTuple):
+    """Where each spectrum's search stands. Most moves are due for none, and the host can see that alone."""
+
+    on_device: Tensor  # `best`
+    best: np.ndarray
+    distinct: set[int]  # among `best`
+    most: np.ndarray
+    tried: dict[int, np.ndarray]  # by count: `Fits.tried`, with every bit set where there is no fit
+
+
 class Search:
     """Makes the named `moves` on the candidates. By default it makes all that suit their family."""
 
@@ -52,7 +64,7 @@ class Search:
         if family.backgrounds.stiffness is not None and isinstance(family, StateFamily):
             left_out = NOT_FOR_STATES_ON_SPLINE
         self.moves = [name for name in MOVES if name not in left_out] if moves is None else list(moves)
-        self._best: tuple[Tensor, list[int]] | None = None  # each spectrum's count, and the distinct ones
+        self._standing: _Standing | None = None
         # Lines that reach the usual limit are flagged, and no rearranging of them is worth its time.
         self._gives_up = (
             isinstance(family, StateFamily)
@@ -67,41 +79,54 @@ class Search:
             self.most = room.clamp(1, max(max_peaks, 1)).long() if given is None else given + (room > given)
             candidates.most = self.most
 
-    def _due(self, count: int, name: str, wanted: Tensor | bool) -> Tensor:
-        """The `wanted` rows from which a move has yet to be made. They are marked as having made it."""
-        entry, bit = self.candidates.entries[count], move_bit(name)
-        rows = (wanted & entry.score.isfinite() & (entry.tried & bit == 0)).nonzero()[:, 0]
-        if len(rows):
-            entry.tried[rows] |= bit
+    def _look(self) -> _Standing:
+        if self._standing is None:
+            entries, on_device = self.candidates.entries, self.candidates.best()
+            table = torch.stack([on_device, self.most, *(entry.tried for entry in entries.values())])
+            table[2:].masked_fill_(torch.stack([entry.score for entry in entries.values()]).isinf(), -1)
+            best, most, *tried = table.cpu().numpy()
+            by_count = dict(zip(entries, tried, strict=True))
+            self._standing = _Standing(on_device, best, set(best.tolist()), most, by_count)
+        return self._standing
+
+    def _mark(self, count: int, name: str, due: np.ndarray) -> Tensor:
+        """The rows of the mask `due`, which count from now on as having made that move."""
+        tried, self._standing = self.candidates.entries[count].tried, None
+        rows = torch.from_numpy(np.flatnonzero(due)).to(tried.device)
+        tried[rows] |= move_bit(name)
         return rows
+
+    def _due(self, name: str, count: int) -> np.ndarray | None:
+        """For which spectra a move has yet to be made and is worth it, if for any."""
+        candidates, move, now = self.candidates, MOVES[name], self._look()
+        # A given count is reached by growing through all below it.
+        offsets = None if move.grows and candidates.count else move.offsets
+        if offsets is not None and all(count - one not in offsets for one in now.distinct):
+            return None
+        due = now.tried[count] & move_bit(name) == 0
+        if offsets is not None:
+            due &= (now.best > count - offsets.stop) & (now.best <= count - offsets.start)
+        if move.grows:
+            due &= count < now.most
+        elif self._gives_up and move.offsets is not None:
+            due &= now.best < now.most
+        if due.any():
+            wanted = move.wanted(candidates, count, now.on_device)
+            due &= wanted if isinstance(wanted, bool) else wanted.cpu().numpy()
+        return due if due.any() else None
 
     def make(self, name: str, count: int) -> int:
         """Makes one move from the fits with `count` lines. Returns for how many spectra it was due."""
-        candidates, move = self.candidates, MOVES[name]
-        if self._best is None:
-            best = candidates.best()
-            self._best = best, best.unique().tolist()
-        # A given count is reached by growing through all below it.
-        offsets, (best, distinct) = None if move.grows and candidates.count else move.offsets, self._best
-        if offsets is not None and all(count - one not in offsets for one in distinct):
+        due = self._due(name, count)
+        if due is None:
             return 0
-        if bool((candidates.entries[count].tried & move_bit(name)).all()):
-            return 0
-        wanted = move.wanted(candidates, count, best)
-        if wanted is False:
-            return 0
-        if offsets is not None:
-            wanted = wanted & (best > count - offsets.stop) & (best <= count - offsets.start)
-        if self._gives_up and not move.grows and move.offsets is not None:
-            wanted = wanted & (best < self.most)
-        rows = self._due(count, name, wanted & (count < self.most) if move.grows else wanted)
-        if len(rows):
-            entry, self._best = candidates.entries[count], None
-            before = entry.background_kind[rows]
-            for proposal in move.propose(candidates, count, rows):
-                candidates.offer(*proposal, self.limits)
-            if move.exhaustive:
-                entry.tried[rows[entry.background_kind[rows] == before]] |= move_bit(name)
+        candidates, move, rows = self.candidates, MOVES[name], self._mark(count, name, due)
+        entry = candidates.entries[count]
+        before = entry.background_kind[rows] if move.exhaustive else None
+        for proposal in move.propose(candidates, count, rows):
+            candidates.offer(*proposal, self.limits)
+        if before is not None:
+            entry.tried[rows] |= (entry.background_kind[rows] == before) * move_bit(name)
         return len(rows)
 
     def begin(self) -> None:
@@ -113,12 +138,13 @@ class Search:
     def climb(self) -> int:
         """Adds lines for as long as that helps. Returns how many moves were made."""
         names, entries = [name for name in self.moves if MOVES[name].grows], self.candidates.entries
-        self._best, counts = None, range(int(self.most.max()) if names else 0)
+        self._standing = None
+        counts = range(self._look().most.max() if names else 0)
         return sum(self.make(name, count) for count in counts if count in entries for name in names)
 
     def revise(self) -> int:
         """Makes the moves that add no line."""
-        self._best, names = None, [name for name in self.moves if not MOVES[name].grows]
+        self._standing, names = None, [name for name in self.moves if not MOVES[name].grows]
         return sum(
             self.make(name, count) for count in sorted(self.candidates.entries)[::-1] for name in names
         )
@@ -143,16 +169,16 @@ class Search:
         candidates = self.candidates
 
         def polish_once() -> bool:
-            best = candidates.best()
+            self._standing = None
+            now, bit = self._look(), move_bit("polish")
             due = {
-                count: self._due(count, "polish", best == count)
-                for count in best.unique().tolist()
-                if count in candidates.entries
+                count: (now.best == count) & (tried & bit == 0) for count, tried in sorted(now.tried.items())
             }
-            if not any(len(rows) for rows in due.values()):
+            if not any(mask.any() for mask in due.values()):
                 return False
-            for count, rows in due.items():
-                candidates.refit(count, rows, Limits())
+            for count, mask in due.items():
+                if mask.any():
+                    candidates.refit(count, self._mark(count, "polish", mask), Limits())
             explore()
             return True
 

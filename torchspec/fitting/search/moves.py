@@ -67,16 +67,21 @@ def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
-    parameters, noise = candidates.entries[count].parameters[rows], chunk.noise.select(rows)
+    parameters = candidates.entries[count].parameters[rows]
+    weight, taps = (
+        None if values is None else values[rows] for values in (chunk.noise.weight, chunk.noise.taps)
+    )
     lines = family.lines(count, parameters)
     residual = chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters))
-    narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
+    narrowest = (
+        thresholds.BUMP_LENGTHS * chunk.remembered("correlation length", chunk.noise.correlation_length)[rows]
+    )
     bumps = proposals.find_bumps(
-        chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm
+        chunk.x, residual, weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm
     )
     grown = proposals.add(lines, family.new_lines(bumps))
     if count:
-        halves = proposals.split(lines, chunk.x, whiten(residual, noise.taps), _most_starts(candidates))
+        halves = proposals.split(lines, chunk.x, whiten(residual, taps), _most_starts(candidates))
         grown = torch.cat([grown, family.after_split(halves)], 1)
     first = None if count else torch.full_like(rows, family.backgrounds.first)
     yield with_lines(candidates, count, rows, grown, first)

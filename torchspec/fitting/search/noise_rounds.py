@@ -40,7 +40,7 @@ def _estimate(candidates: Candidates, count: int, rows: Tensor, mode: str) -> tu
     cost = whiten(residual, noise.taps).square().sum(-1)
     price = candidates.penalty[rows] * (n_parameters + noise.n_parameters)
     score = candidates.chunk.deviance(rows, cost) + price
-    return noise, score.where(residual.square().sum(-1) > candidates.chunk.least_cost(rows), math.nan)
+    return noise, score.where(residual.square().sum(-1) > candidates.chunk.least_cost()[rows], math.nan)
 
 
 def _renew(

@@ -10,7 +10,7 @@ from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.exactness import favour_exact
+from torchspec.fitting.search.exactness import Strict, favour_exact
 from torchspec.fitting.search.loop import Search
 from torchspec.likelihood.chunk import Chunk
 
@@ -25,6 +25,7 @@ class Found(NamedTuple):
     level: str = ""
     source: str = ""  # of the level
     searched: bool = True  # and not taken from a network
+    strict: dict[int, Strict] | None = None  # by count: the fits to the noise alone, if they were made
 
 
 def _begin(plan: Plan, family: StateFamily, chunk: Chunk) -> Search:
@@ -93,6 +94,7 @@ def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
     for number, found in enumerate(tried):
         found.candidates.solver, own = plan.solver, winner[found.rows] == number
         if plan.count is None and isinstance(found.candidates.family, StateFamily) and found.most is not None:
-            favour_exact(found.candidates, found.candidates.family, found.chosen[own], found.most)
+            strict = favour_exact(found.candidates, found.candidates.family, found.chosen[own], found.most)
+            found = found._replace(strict=strict)
         groups.append(found._replace(chosen=found.chosen[own], rows=found.rows[own]))
     return groups
