@@ -1,4 +1,8 @@
-"""Smoothing, fixed backgrounds, spoiled points and noise, for `y` of shape (*batch, N) on any device."""
+"""Smoothing, fixed backgrounds, spoiled points and noise, for `y` of shape (*batch, N) on any device.
+
+Float32 stays float32, and anything else becomes float64. The input is never changed. A background's `average`
+is 5 points by default, and fewer below 50 points.
+"""
 
 from torchspec.signal.backgrounds import linear_background, shirley_background, tougaard_background
 from torchspec.signal.cosmic_rays import find_cosmic_rays

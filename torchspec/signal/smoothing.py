@@ -121,6 +121,8 @@ def savitzky_golay_weights(window: int, order: int, derivative: int = 0) -> np.n
 def fourier_smooth(y: Any, cutoff: float) -> Tensor:
     """A low-pass filter that halves the amplitude at `cutoff`, a fraction of the Nyquist frequency.
 
+    The gain is 1 / (1 + (f / cutoff)⁸), and the ends are mirrored.
+
     Args:
         y: Spectra, (*batch, N).
         cutoff: Above zero, and at most one.
