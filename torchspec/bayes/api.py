@@ -82,6 +82,17 @@ def sample(
     Raises:
         InputError: The input or a setting cannot be used. A hopeless spectrum gets a status instead.
 
+    A config's `[sampler]` takes `sweeps`, `warmup`, `replicas`, `runs` and `draws`, and also:
+
+    - `lengthen`, the factor for a second attempt: 4, or 1 if `sweeps` is given.
+    - `newton_every`, the sweeps between moves of all parameters at once: 4.
+    - `estimator`: "bridge" crosses each gap of the ladder from both sides; "forward" is Tokuda's equation 24.
+    - `all_rungs`, which keeps `position_by_rung`.
+
+    Its `[ladder]` takes `values`; or `replicas`, `low` and `high`, for zero and then rungs evenly spaced in
+    the logarithm; or `replicas` and `ratio`, for powers of that up to 1. Its `unit` is "b" for 1 / noise²,
+    "nb" for that times the number of points, or "beta" for a multiple of a known noise's b.
+
     >>> import numpy as np
     >>> x = np.linspace(280, 290, 51)
     >>> y = np.random.default_rng(0).poisson(100 + 900 * np.exp(-((x - 285) ** 2)))

@@ -84,6 +84,27 @@ class Posterior(PeakResult):
     count and NaN past it: the means `position`, `height`, `fwhm`, `mixing`, `area` and a shape's other
     parameters, each also with `_std`, and with `_low` and `_high` for the 95% interval. Of shape
     (*batch, C, rungs): `ladder`, and `free_energy_by_rung`, which is F(K, b).
+
+    `n_peaks` and `noise_std` are those of least free energy, which is −log p(y | K, b) for the inverse noise
+    variance b. `peak_probability` has b integrated out, under uniform priors of K and b. The parameters are
+    those of the best count at its best b. Each draw's peaks are sorted by position; peaks of a model that can
+    trade places keep the fit's order. Further fields:
+
+    - `draws[name]`, (*batch, draws, K), run after run, and `best[name]`, the draw of highest density.
+    - `precision_grid`, (*batch, 201), and `precision_density`, (*batch, C, 201), which is p(K, b).
+    - `mode`, of each draw, and `mode_weight`. Modes are told apart by the valleys along the positions' first
+      two principal components.
+    - `priors`, each parameter's in words.
+
+    The status is `not_converged` unless the best noise level lies inside the ladder, near the rung of the
+    draws, and these `diagnostics` hold:
+
+    - `r_hat` (rank-normalised and split) is below 1.05, and `effective_size` is 100 or more, for the worst
+      parameter of the best count;
+    - the best count made two or more `round_trips` from the prior to the coldest rung and back;
+    - `free_energy_std` is below 0.5 for every count still in question, or 1.5 if there is no rival.
+
+    `swap_rate` and `acceptance` show where a run is slow.
     """
 
     kind = "sample"
