@@ -69,7 +69,9 @@ def test_the_tutorials_print_what_they_show_and_every_picture_is_drawn(tmp_path)
 
     for name in TUTORIALS:
         renewed = (tmp_path / "tutorials" / PAGES[name].name).read_text("utf-8")
-        assert NUMBER.sub("0", renewed).split() == NUMBER.sub("0", TEXT[name]).split()
+        assert NUMBER.sub("0", renewed).split() == NUMBER.sub("0", TEXT[name]).split(), (
+            "run experiments.manual"
+        )
         printed, shown = (list(map(float, NUMBER.findall(text))) for text in (renewed, TEXT[name]))
         assert printed == pytest.approx(shown, rel=0.1, abs=0.02)  # the last digits depend on the processor
     drawn = {path.name for path in tmp_path.glob("pictures/*")}
