@@ -100,11 +100,3 @@ def components_of(source: Source, keywords: dict[str, Any]) -> Any:
     y = torch.cat([read_rows(source, first, last + 1, []).y for first, _, last in rows.tolist()])
     metadata = select_metadata(source.metadata, rows.flatten().tolist())
     return api.find_in_excerpt(Spectra(region.x, y, name, region.axis, metadata=metadata), keywords).to_json()
-
-
-def with_components(keywords: dict[str, Any], stored: Any) -> dict[str, Any]:
-    from torchspec.fitting.series import Components
-
-    if isinstance(stored, dict) and list(stored) == ["error"]:
-        raise InputError(stored["error"])
-    return keywords | {"series": Components.from_json(stored)}

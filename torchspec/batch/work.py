@@ -133,8 +133,6 @@ class Method:
         with caught_warnings() as caught:
             try:
                 if components is not None:
-                    from torchspec.batch.series import with_components
-
                     keywords = with_components(keywords, components)
                 part.records = self._compute(batches, start, keywords)
             except InputError as error:
@@ -201,3 +199,11 @@ class Work(Method):
 def batch_shape(metadata: dict[str, Any], size: int) -> tuple[int, ...]:
     shape = tuple(metadata.get("shape", (size,)))
     return shape if math.prod(shape) == size else (size,)
+
+
+def with_components(keywords: dict[str, Any], stored: Any) -> dict[str, Any]:
+    from torchspec.fitting.series import Components
+
+    if isinstance(stored, dict) and list(stored) == ["error"]:
+        raise InputError(stored["error"])
+    return keywords | {"series": Components.from_json(stored)}

@@ -1,6 +1,5 @@
 """Chooses a file's reader by its content."""
 
-import importlib
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -12,6 +11,7 @@ import numpy as np
 
 from torchspec.errors import InputError, check_choice
 from torchspec.io.decode import read_bytes
+from torchspec.io.formats import module_of
 from torchspec.io.options import checked_options
 from torchspec.io.packed import decompressed
 from torchspec.io.recognition import FORMATS, HEAD_BYTES, recognise
@@ -141,10 +141,7 @@ def open_regions(
             raise InputError("the file is empty.")
         name = name or recognise(source, head)
         with np.errstate(all="ignore"):  # files may hold NaN and infinity, which the fit masks
-            if name in _user_readers:
-                blocks = _read_with(name, source)
-            else:
-                blocks = importlib.import_module(f"torchspec.io.formats.{name}").read(source)
+            blocks = _read_with(name, source) if name in _user_readers else module_of(name).read(source)
             return assemble(blocks, source, name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__

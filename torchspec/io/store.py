@@ -20,7 +20,7 @@ from torchspec.version import __version__
 
 __all__ = ["FORMAT_VERSION", "EntryWriter", "Record", "load", "replacing", "save"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which added states, total errors and several flags
 # Larger arrays are mapped from the file, so that only what is used takes memory.
 _MAPPED_BYTES = 16 * 2**20
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchspec.errors import InputError, unknown
 from torchspec.io import limits
-from torchspec.io.formats.hdf5_rows import attribute, is_numeric, texts, values_of
-from torchspec.io.formats.hdf5_scales import Scale, dimensions_by_shape, scales_in_attributes
-from torchspec.io.formats.sequences import is_ordered
+from torchspec.io.formats.arrays.hdf5_rows import attribute, is_numeric, texts, values_of
+from torchspec.io.formats.arrays.hdf5_scales import Scale, dimensions_by_shape, scales_in_attributes
+from torchspec.io.formats.tables.sequences import is_ordered
 from torchspec.io.options import spelled
 from torchspec.io.source import Source
 

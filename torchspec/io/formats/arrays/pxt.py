@@ -4,7 +4,7 @@ import struct
 
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats import ibw, igor
+from torchspec.io.formats.arrays import ibw, igor
 from torchspec.io.source import Block, Source
 
 _WAVE, _FOLDER_START, _FOLDER_END = 3, 9, 10

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from torchspec.axis_names import axis_named, unit_in
-from torchspec.io.formats.cube import even_scale
+from torchspec.io.formats.arrays.cube import even_scale
 from torchspec.io.lines import Lines, to_float
 from torchspec.io.source import Block, Source, number_or_none, shown
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchspec.axis_names import axis_named
 from torchspec.io import acquisition, limits
-from torchspec.io.formats import scienta
-from torchspec.io.formats.hdf5_rows import attribute, is_numeric, texts, values_of
-from torchspec.io.formats.hdf5_search import Nodes, Signal
+from torchspec.io.formats.arrays.hdf5_rows import attribute, is_numeric, texts, values_of
+from torchspec.io.formats.arrays.hdf5_search import Nodes, Signal
+from torchspec.io.formats.electrons import scienta
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, number_or_none
 

@@ -8,12 +8,19 @@ from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io import axes
 from torchspec.io.acquisition import settings_in_text
-from torchspec.io.formats.cells import Row
-from torchspec.io.formats.columns import spectra_in
-from torchspec.io.formats.roles import Columns
-from torchspec.io.formats.sequences import is_axis_like, is_counter, is_ordered, jitter
-from torchspec.io.formats.side_cells import without_side_cells
-from torchspec.io.formats.table import Table, cells_of, column_labels, find_tables, not_a_number, text_of
+from torchspec.io.formats.tables.cells import Row
+from torchspec.io.formats.tables.columns import spectra_in
+from torchspec.io.formats.tables.roles import Columns
+from torchspec.io.formats.tables.sequences import is_axis_like, is_counter, is_ordered, jitter
+from torchspec.io.formats.tables.side_cells import without_side_cells
+from torchspec.io.formats.tables.table import (
+    Table,
+    cells_of,
+    column_labels,
+    find_tables,
+    not_a_number,
+    text_of,
+)
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, number_or_none, with_map_shape
 

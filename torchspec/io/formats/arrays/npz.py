@@ -8,7 +8,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats import hdf5, npy
+from torchspec.io.formats.arrays import hdf5, npy
 from torchspec.io.packed import archive_of
 from torchspec.io.source import Block, Source
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchspec.axis_names import names_an_axis
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats.cells import Row
+from torchspec.io.formats.tables.cells import Row
 from torchspec.io.options import spelled
 from torchspec.io.source import shown
 

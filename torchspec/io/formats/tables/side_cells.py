@@ -6,8 +6,8 @@ from collections import Counter
 
 import numpy as np
 
-from torchspec.io.formats.cells import Row
-from torchspec.io.formats.sequences import is_axis_like
+from torchspec.io.formats.tables.cells import Row
+from torchspec.io.formats.tables.sequences import is_axis_like
 
 _FEWEST_ROWS = 10
 _WIDEST = 1000

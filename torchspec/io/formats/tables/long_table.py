@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchspec.axis_names import names_an_axis
-from torchspec.io.formats.roles import Columns
-from torchspec.io.formats.sequences import is_axis_like, is_index, is_ordered, sweeps_in
+from torchspec.io.formats.tables.roles import Columns
+from torchspec.io.formats.tables.sequences import is_axis_like, is_index, is_ordered, sweeps_in
 from torchspec.io.options import Options
 
 _FEWEST_POINTS, _MOST_COLUMNS, _MOST_KEYS, _MOST_PARTS = 5, 16, 6, 20_000

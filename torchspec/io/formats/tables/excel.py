@@ -11,10 +11,10 @@ import numpy as np
 from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats.cells import Row, as_row, decimal_mark
-from torchspec.io.formats.layout import blocks_of
-from torchspec.io.formats.sequences import is_ordered
-from torchspec.io.formats.table import Table, not_a_number
+from torchspec.io.formats.tables.cells import Row, as_row, decimal_mark
+from torchspec.io.formats.tables.layout import blocks_of
+from torchspec.io.formats.tables.sequences import is_ordered
+from torchspec.io.formats.tables.table import Table, not_a_number
 from torchspec.io.packed import archive_of
 from torchspec.io.source import Block, Source, optional_package, refusing, shown
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchspec.errors import InputError
 from torchspec.io import limits
 from torchspec.io.formats import xml_tree
-from torchspec.io.formats.cube import even_scale
+from torchspec.io.formats.arrays.cube import even_scale
 from torchspec.io.source import Block, Source, number_or_none, shown
 
 _SWEPT = "FixedAnalyzerTransmission"

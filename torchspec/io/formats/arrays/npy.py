@@ -9,7 +9,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats.sequences import is_ordered
+from torchspec.io.formats.tables.sequences import is_ordered
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
 

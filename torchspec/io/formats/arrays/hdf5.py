@@ -9,12 +9,19 @@ import numpy as np
 from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats import hdf5_search as search
-from torchspec.io.formats import hdf5_settings as settings
-from torchspec.io.formats.hdf5_rows import Packing, Rows, attribute, check_stored, is_numeric, open_file
-from torchspec.io.formats.hdf5_scales import Scale
-from torchspec.io.formats.hdf5_search import Nodes, Signal
-from torchspec.io.formats.sequences import is_ordered
+from torchspec.io.formats.arrays import hdf5_search as search
+from torchspec.io.formats.arrays import hdf5_settings as settings
+from torchspec.io.formats.arrays.hdf5_rows import (
+    Packing,
+    Rows,
+    attribute,
+    check_stored,
+    is_numeric,
+    open_file,
+)
+from torchspec.io.formats.arrays.hdf5_scales import Scale
+from torchspec.io.formats.arrays.hdf5_search import Nodes, Signal
+from torchspec.io.formats.tables.sequences import is_ordered
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, Source, chosen_dimension, refusing
 

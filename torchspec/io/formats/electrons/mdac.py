@@ -7,10 +7,10 @@ import numpy as np
 
 from torchspec.axis_names import axis_named, unit_in
 from torchspec.errors import InputError
-from torchspec.io.formats import phi
-from torchspec.io.formats.cells import rows_of
-from torchspec.io.formats.layout import blocks_of
-from torchspec.io.formats.sequences import is_axis_like
+from torchspec.io.formats.electrons import phi
+from torchspec.io.formats.tables.cells import rows_of
+from torchspec.io.formats.tables.layout import blocks_of
+from torchspec.io.formats.tables.sequences import is_axis_like
 from torchspec.io.source import Block, Source
 
 

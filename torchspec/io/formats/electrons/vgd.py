@@ -9,7 +9,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import limits
-from torchspec.io.formats.cube import Dimension, cube_block, even_scale
+from torchspec.io.formats.arrays.cube import Dimension, cube_block, even_scale
 from torchspec.io.source import Block, Source, optional_package, refusing
 
 _PROPERTIES, _SUMMARY = "\x05Q5nw4m3lIjudbfwyAayojlptCa", "\x05SummaryInformation"

@@ -9,8 +9,8 @@ import numpy as np
 from torchspec.errors import InputError
 from torchspec.io import limits
 from torchspec.io.decode import decode
-from torchspec.io.formats import scienta
-from torchspec.io.formats.cube import Dimension, cube_block, even_scale
+from torchspec.io.formats.arrays.cube import Dimension, cube_block, even_scale
+from torchspec.io.formats.electrons import scienta
 from torchspec.io.packed import archive_of
 from torchspec.io.source import Block, Source, number_or_none
 

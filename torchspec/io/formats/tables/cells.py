@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from torchspec.errors import InputError
-from torchspec.io.formats import thousands
+from torchspec.io.formats.tables import thousands
 from torchspec.io.lines import is_shortened
 from torchspec.io.options import Options, spelled
 from torchspec.io.source import shown

@@ -9,7 +9,7 @@ import numpy as np
 from torchspec.axis_names import axis_named, names_an_axis
 from torchspec.io import limits
 from torchspec.io.acquisition import intensity_unit
-from torchspec.io.formats import casa_model
+from torchspec.io.formats.electrons import casa_model
 from torchspec.io.lines import Lines
 from torchspec.io.source import Block, Source, number_or_none, shown
 

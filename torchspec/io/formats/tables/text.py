@@ -3,8 +3,8 @@
 import re
 
 from torchspec.errors import InputError
-from torchspec.io.formats.cells import rows_of
-from torchspec.io.formats.layout import blocks_of
+from torchspec.io.formats.tables.cells import rows_of
+from torchspec.io.formats.tables.layout import blocks_of
 from torchspec.io.options import spelled
 from torchspec.io.source import Block, Source
 

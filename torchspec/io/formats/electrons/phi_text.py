@@ -6,7 +6,7 @@ import numpy as np
 
 from torchspec.axis_names import axis_named
 from torchspec.io import limits
-from torchspec.io.formats import phi
+from torchspec.io.formats.electrons import phi
 from torchspec.io.lines import Lines, is_shortened, to_float
 from torchspec.io.source import Block, Source, shown
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io.decode import decode
-from torchspec.io.formats import igor
+from torchspec.io.formats.arrays import igor
 from torchspec.io.source import Block, Source, optional_package, refusing
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchspec.axis_names import axis_named, names_a_setting, names_an_axis
 from torchspec.errors import InputError, unknown
 from torchspec.io.acquisition import intensity_unit
-from torchspec.io.formats.sequences import (
+from torchspec.io.formats.tables.sequences import (
     is_axis_like,
     is_counter,
     is_even,

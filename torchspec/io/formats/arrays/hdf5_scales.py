@@ -7,7 +7,7 @@ import numpy as np
 
 from torchspec import axis_names
 from torchspec.io import limits
-from torchspec.io.formats.hdf5_rows import attribute, texts, values_of
+from torchspec.io.formats.arrays.hdf5_rows import attribute, texts, values_of
 
 
 @dataclass

@@ -9,9 +9,9 @@ import numpy as np
 from torchspec import axis_names
 from torchspec.errors import InputError
 from torchspec.io.acquisition import intensity_unit
-from torchspec.io.formats import long_table, roles
-from torchspec.io.formats.roles import Columns
-from torchspec.io.formats.sequences import is_axis_like, is_ordered, sweeps_in, unpadded_length
+from torchspec.io.formats.tables import long_table, roles
+from torchspec.io.formats.tables.roles import Columns
+from torchspec.io.formats.tables.sequences import is_axis_like, is_ordered, sweeps_in, unpadded_length
 from torchspec.io.options import Options
 from torchspec.io.source import Block, number_or_none, with_map_shape
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from torchspec.io import limits
-from torchspec.io.formats import igor
+from torchspec.io.formats.arrays import igor
 from torchspec.io.lines import Lines, to_float
 from torchspec.io.source import Block, Source, number_or_none, shown
 

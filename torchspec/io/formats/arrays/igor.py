@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchspec.axis_names import axis_named, axis_rank, names_an_axis
-from torchspec.io.formats import scienta
-from torchspec.io.formats.cube import Dimension, cube_block, even_scale
-from torchspec.io.formats.sequences import is_ordered
+from torchspec.io.formats.arrays.cube import Dimension, cube_block, even_scale
+from torchspec.io.formats.electrons import scienta
+from torchspec.io.formats.tables.sequences import is_ordered
 from torchspec.io.source import Block, Source, chosen_dimension, number_or_none
 
 # Igor's own names for fitted curves, residuals, coefficients and smoothed copies.

@@ -1,0 +1,1 @@
+"""Formats for arrays of any kind: HDF5, NumPy and Igor."""

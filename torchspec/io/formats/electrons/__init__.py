@@ -1,0 +1,1 @@
+"""The formats of electron spectrometers and their software."""

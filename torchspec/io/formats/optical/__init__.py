@@ -1,0 +1,1 @@
+"""The formats of Raman and other optical spectrometers."""

@@ -1,0 +1,1 @@
+"""Delimited text and workbooks, and finding the spectra in their tables."""
