@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from experiments import bic_fitting, coverage
+from experiments import beside_release, bic_fitting, chemical_states, coverage
 from experiments.benchmarks import arithmetic, fitting, memory
 
 
@@ -11,6 +11,18 @@ def test_the_appendix_gives_two_peaks_at_low_noise(tmp_path, capsys):
     assert table[2, "bic", "published"].tolist() == table[2, "bic", "fast"].tolist() == [2, 2]
     assert "(paper: 2)" in capsys.readouterr().out
     assert (tmp_path / "bic_appendix.png").stat().st_size > 10_000
+
+
+def test_the_states_are_scored_and_drawn(tmp_path):
+    figures = chemical_states.main(["--quick", "--sheets", str(tmp_path)])
+    assert figures["named"]["right"] > 0.6 and figures["paper"] > 0.9
+    assert (tmp_path / "states_named.png").stat().st_size > 10_000
+
+
+def test_a_tree_beside_itself_gives_the_same_answers():
+    arguments = ["--release", str(beside_release.ROOT), "--only", "large", "--shrink", "500", "--rounds", "0"]
+    ((rate, alike),) = beside_release.main(arguments).values()
+    assert alike == 1 and rate > 0
 
 
 def test_coverage_runs():

@@ -77,7 +77,7 @@ def test_every_status_has_advice():
         ({"peaks": 70}, "Too few points"),
         ({"shape": "gauss"}, "Did you mean 'gaussian'"),
         ({"background": "shirly"}, "Did you mean 'shirley'"),
-        ({"noise": "poisson"}, "Choose from"),
+        ({"noise": "pink"}, "Choose from"),
         ({"noise": np.ones(7)}, "does not match"),
         ({"noise": np.zeros(251)}, "positive"),
         ({"search": "slow"}, "search"),

@@ -196,3 +196,9 @@ def test_a_misfit_is_not_taken_for_slow_noise(data):
     region = next(one for one in ts.read(data / "vamas/kratos_ARXPS_map.vms") if one.name == "Al 2p")
     result = ts.fit(region[0])[0]
     assert result.position[[0, 2]].tolist() == pytest.approx([67.4, 70.1], abs=0.2)
+
+
+def test_one_broad_line_does_not_end_the_search_over_several(data):
+    molybdenum = ts.read(data / "vamas/omicron_eis.vms")[1]
+    result = ts.fit(molybdenum)[0]
+    assert result.n_peaks >= 3 and (abs(result.position - 236.8) < 0.3).any()

@@ -32,6 +32,15 @@ def test_results_of_format_version_1_still_open(kind, tmp_path):
     assert "C 1s" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_result_and_a_model_file_of_format_version_2_keep_their_states():
+    result = ts.load(STORED / "fit_v2.h5")[0]
+    assert (result.level, result.level_source, result.flags) == ("C 1s", "name", ())
+    assert 0 < result.area_std < result.area_std_total and result.group.tolist() == [0]
+    np.testing.assert_allclose(result.curve(), Y, atol=12)
+    again = ts.fit(X, result.y, model=STORED / "model_v2.toml")
+    np.testing.assert_allclose(again.area, 500 * 0.6 * math.pi, rtol=0.03)
+
+
 def test_a_model_file_and_components_of_format_version_1_still_fit():
     components = Components.from_json(ts.load(STORED / "fit_v1.h5").metadata["components"])
     y = Y + np.random.default_rng(1).normal(0, 4, len(X))
