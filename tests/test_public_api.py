@@ -42,7 +42,7 @@ def test_the_keywords_of_fit_are_listed_alike_everywhere():
     assert typing.Any not in [parameter.annotation for parameter in signature.values()]
 
 
-def test_a_type_checker_finds_misspelt_names_and_keywords():
+def test_a_type_checker_finds_misspelt_names_and_keywords(tmp_path):
     program = (
         "import torchspec as ts\n"
         "print(ts.fit([1.0], [1.0], peaks=3, level='C 1s').fractions(), ts.ml.FitLayer, ts.Fitter([1.0]))\n"
@@ -51,7 +51,8 @@ def test_a_type_checker_finds_misspelt_names_and_keywords():
         "ts.Fitter([1.0], criterion='bik')\n"
         "ts.ml.FitLayr\n"
     )
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "-c", program]
+    (tmp_path / "program.py").write_text(program)
+    command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     assert [line.split(":")[1] for line in output.splitlines() if ": error:" in line] == ["3", "4", "5", "6"]
 

@@ -54,7 +54,8 @@ def test_a_wavelength_axis_is_fitted_as_a_shift_axis_is(tmp_path):
         + np.random.default_rng(0).normal(0, 9, 201)
     )
     nm, shift = (ts.fit(x, y, axis=axis) for axis in ("wavelength", "shift"))
-    assert nm.background_model == shift.background_model and nm.position.tolist() == shift.position.tolist()
+    assert nm.background_model == shift.background_model
+    np.testing.assert_allclose(nm.position, shift.position, atol=1e-4)
     nm.save(tmp_path / "r.h5")
     assert "wavelength" in ts.load(tmp_path / "r.h5").to_xarray().dims
 

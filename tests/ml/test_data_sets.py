@@ -57,9 +57,11 @@ def test_every_shape_and_background():
     top = peaks[one].max(-1)
     assert not peaks[~one].any()
     torch.testing.assert_close(top.values, batch["height"][one, 0], rtol=0.01, atol=0)
-    torch.testing.assert_close(batch["x"][top.indices].float(), batch["position"][one, 0], atol=0.025, rtol=0)
+    # These two are placed by their resonance and their edge, and not by their top.
+    plain = torch.tensor([name not in ("fano", "fermi_edge") for name in SHAPES])[batch["shape"][one]]
+    assert (batch["x"][top.indices] - batch["position"][one, 0])[plain].abs().max() < 0.025
     width = (peaks[one] > top.values[:, None] / 2).sum(-1) * 0.025
-    assert (width - batch["fwhm"][one, 0]).abs().quantile(0.95) < 0.03
+    assert (width - batch["fwhm"][one, 0])[plain].abs().quantile(0.95) < 0.03
 
 
 @pytest.mark.parametrize(("noise", "correlation"), [("uniform", 0), ("counts", 0), ("correlated", 0.6)])

@@ -55,7 +55,15 @@ class FitCallback:
         result: That of all frames of the last finished run, with the events' scalars as coordinates.
         folder: Where that run was written.
 
-    >>> RE(count([analyser], 10), FitCallback("analyser", x=energy, output="fits"))  # doctest: +SKIP
+    >>> import numpy as np
+    >>> from bluesky import RunEngine, plans
+    >>> from ophyd.sim import SynSignal
+    >>> energy, rng = np.linspace(280, 290, 101), np.random.default_rng(0)
+    >>> analyser = SynSignal(lambda: rng.poisson(100 + 900 * np.exp(-((energy - 285) ** 2))), name="analyser")
+    >>> fits = FitCallback("analyser", x=energy)
+    >>> _ = RunEngine(context_managers=[])(plans.count([analyser], 3), fits)
+    >>> fits.result.n_peaks.tolist()
+    [1, 1, 1]
     """
 
     def __init__(

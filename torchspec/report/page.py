@@ -217,7 +217,11 @@ def write(results: Any, path: str | os.PathLike[str], overwrite: bool = False) -
         path: The file to write.
         overwrite: Replace the file if it exists. The file that the spectra came from is never replaced.
 
-    >>> write(ts.fit(x, y), "report.html")  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import torchspec as ts
+    >>> x = np.linspace(280, 290, 101)
+    >>> y = np.random.default_rng(0).poisson(100 + 900 * np.exp(-((x - 285) ** 2)))
+    >>> write(ts.fit(x, y), "report.html")
     """
     results = results if isinstance(results, list | tuple) else [results]
     if not results or not all(hasattr(result, "to_record") for result in results):

@@ -36,6 +36,7 @@ def find_filter_edge(x: Any, y: Any) -> Tensor:
     Returns:
         The range of shifts that the filter blocks or dims, (*batch, 2), and NaN where there is no edge.
 
+    >>> import numpy as np
     >>> x = np.arange(40.0, 800)
     >>> y = np.random.default_rng(0).poisson(20 + 1000 / (1 + np.exp((100 - x) / 4)))
     >>> (find_filter_edge(x, y) / 10).round().tolist()

@@ -32,6 +32,7 @@ def find_saturation(y: Any) -> Tensor:
     Returns:
         A mask shaped like `y`.
 
+    >>> import numpy as np
     >>> y = np.random.default_rng(0).poisson(100 + 2000 * np.exp(-(((np.arange(41) - 20) / 5) ** 2)))
     >>> find_saturation(y.clip(max=1700)).nonzero()[:, 0].tolist()
     [18, 19, 20, 21, 22]
@@ -76,6 +77,7 @@ def find_zero_padding(y: Any) -> Tensor:
     Returns:
         A mask shaped like `y`.
 
+    >>> import numpy as np
     >>> y = np.random.default_rng(0).poisson([[300.0], [0.5]], (2, 50))
     >>> y[:, 47:] = 0
     >>> find_zero_padding(y).sum(-1).tolist()

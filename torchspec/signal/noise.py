@@ -22,6 +22,7 @@ def noise_std(y: Any) -> Tensor:
     Returns:
         The standard deviation of each, (*batch).
 
+    >>> import numpy as np
     >>> round(noise_std(np.random.default_rng(0).normal(100, 3, 2000)).item())
     3
     """
@@ -50,6 +51,7 @@ def find_spikes(y: Any, threshold: float = 8.0) -> Tensor:
     Returns:
         True at each spike.
 
+    >>> import numpy as np
     >>> y = np.random.default_rng(0).normal(100, 1, 50)
     >>> y[20] = 200
     >>> find_spikes(y).nonzero()[:, 0].tolist()
@@ -100,6 +102,7 @@ def remove_spikes(y: Any, threshold: float = 8.0) -> Tensor:
     Returns:
         `y` without the spikes. Other points are unchanged.
 
+    >>> import numpy as np
     >>> y = np.arange(50.0)
     >>> y[20] = 200
     >>> remove_spikes(y)[20].item()

@@ -38,7 +38,8 @@ def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> Tensor:
     white = whiten(residual, noise.taps)
     cost, n = white.square().sum(-1).double(), chunk.n - noise.silent
     misfit = residuals.judge(white, cost, n, n, noise.variance, thresholds.EXACT_STRICTNESS).structured
-    return (~misfit | (cost <= chunk.least_cost())) & cost.isfinite()
+    # The search's fits stop short of float64's rounding, and no error of shape is as small as float32's.
+    return (~misfit | (cost <= chunk.least_cost(torch.float32))) & cost.isfinite()
 
 
 def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
