@@ -63,6 +63,9 @@ def tables() -> tuple[Tensor, Tensor]:
         )
 
 
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
 class DoniachSunjic(Shape):
     """`height`, `position` and `fwhm` are the true maximum, its place and the true full width.
 
@@ -77,7 +80,7 @@ class DoniachSunjic(Shape):
     def __init__(self) -> None:
         super().__init__()
         self._table, self._gaussian_square = tables()  # not buffers, which `.float()` would round for good
-        self._quadrature = torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(AREA_NODES)))
+        self._quadrature = torch.from_numpy(np.stack(_gauss_legendre(AREA_NODES)))
 
     def _look_up(self, mixing: Tensor, alpha: Tensor, rows: int) -> Tensor:
         """(..., rows, 2 + terms): the table's values, then their derivatives by mixing and by α."""
