@@ -212,7 +212,9 @@ class StateFamily(OpenFamily):
         """Of each spectrum's priors on its lines, (B, R), before the factors for their kinds."""
         shared, size = constants.shared_weights, len(allowance.width)
         own = shared.new_ones(size, constants.weight_by_kind.shape[1] * count)
-        own[:, : self.n_hyperparameters * count].masked_fill_(allowance.determined[:, None], 0.0)
+        of_shapes = own[:, : self.n_hyperparameters * count]
+        of_shapes[:, count:].masked_fill_(allowance.waived[:, None], t.EXACT_MIXING_WEIGHT)
+        of_shapes.masked_fill_(allowance.determined[:, None], 0.0)
         steepness = (1 / (t.APART_SPREAD * allowance.width[:, None])).to(shared)
         pairs = len(_neighbours(list(range(count))))
         return torch.cat([own, steepness.expand(-1, pairs), shared.expand(size, -1)], -1)

@@ -123,6 +123,8 @@ MOST_FURTHER_LINES, EXACT_EVIDENCE, RESOLVED = 2, 2.0, 0.9
 ISOLATED, LEAST_SHOULDER = 2.5, 0.15
 # An exact model's priors are dropped if the data give every width to this share, a third of their spread.
 DETERMINED_WIDTH = 0.05
+# Otherwise its mixings are tied less tightly, since none has an error of shape to take up.
+EXACT_MIXING_WEIGHT = 0.4
 # A satellite is so many times as broad as the tallest line, and so many eV toward energy loss from it.
 SATELLITE_WIDTH, SATELLITE_LOSS = 1.3, 5.0
 # With an allowance the criterion is rougher, and another count is a rival within this much.
