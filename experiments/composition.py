@@ -33,8 +33,6 @@ def measured():
     # These cycles lie under the contamination and above the substrate.
     fits = [ts.fit(region[2:7]) for region in ts.read(SHARED / "measured/vendor/phi_depth_export.txt")]
     table["SiO2"] = show("SiO2 (target: a tenth)", composition_table(fits), SILICA)
-    frame = ts.atomic_percent(fits, source_angle=45).to_frame()
-    table["SiO2, 45°"] = show("SiO2, with its header's angle", frame, SILICA, "atomic_percent_std_total")
     return table
 
 
