@@ -41,13 +41,18 @@ def whitening_taps(weight: Tensor, reflection: Tensor) -> Tensor:
 
     `reflection` (B, ORDER) holds the partial autocorrelations. A masked point restarts the process.
     """
-    unbroken, variance, predictor = weight > 0, torch.ones_like(weight), list[Tensor]()
+    valid = weight > 0
+    if bool(valid.all()):  # after its first points the filter then stays the same
+        valid = valid[:, : ORDER + 1]
+    unbroken, variance, predictor = valid, weight.new_ones(valid.shape), list[Tensor]()
     for lag in range(1, ORDER + 1):
-        unbroken = unbroken & previous(weight > 0, lag)
+        unbroken = unbroken & previous(valid, lag)
         usable = reflection[:, lag - 1, None] * unbroken
         predictor, variance = _extend(predictor, usable), variance * (1 - usable.square())
-    taps = [weight, *(-a * previous(weight, lag) for lag, a in enumerate(predictor, 1))]
-    return torch.stack(taps, 1) * variance.rsqrt()[:, None]
+    factors = torch.stack([-torch.ones_like(variance), *predictor, -variance.rsqrt()], 1)
+    factors = pad(factors, (0, weight.shape[1] - valid.shape[1]), mode="replicate")
+    lagged = pad(weight, (ORDER, 0)).unfold(-1, weight.shape[1], 1).flip(1)
+    return (factors[:, :-1] * lagged * factors[:, -1:]).contiguous()
 
 
 @dataclass
