@@ -42,7 +42,7 @@ def whitening_taps(weight: Tensor, reflection: Tensor) -> Tensor:
     `reflection` (B, ORDER) holds the partial autocorrelations. A masked point restarts the process.
     """
     valid = weight > 0
-    if bool(valid.all()):  # after its first points the filter then stays the same
+    if valid.is_cpu and bool(valid.all()):  # after its first points the filter then stays the same
         valid = valid[:, : ORDER + 1]
     unbroken, variance, predictor = valid, weight.new_ones(valid.shape), list[Tensor]()
     for lag in range(1, ORDER + 1):
