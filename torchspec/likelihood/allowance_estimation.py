@@ -42,13 +42,9 @@ def box_means(
     return ((sums.gather(1, stop) - sums.gather(1, first)) / count.clamp(min=1)).to(values), count
 
 
-def valid_points(chunk: Chunk) -> Tensor:
-    return torch.ones_like(chunk.y, dtype=torch.bool) if chunk.valid is None else chunk.valid
-
-
 def white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
     """The caller's noise, or else uncorrelated noise whose variance may follow `curve`."""
-    valid, none = valid_points(chunk), curve.new_zeros(len(curve), ORDER)
+    valid, none = chunk.valid_points(), curve.new_zeros(len(curve), ORDER)
     if mode == "given":
         return chunk.noise if chunk.allowance is None else chunk.allowance.noise
     if mode == "uniform":
@@ -78,7 +74,7 @@ def assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allow
         noise, level, variance, top, width, in_points, ends, ends, *chunk.flat.new_zeros(2, len(chunk))
     )
     # An end is not quiet where the signal is still falling there.
-    count, valid = chunk.end_points, valid_points(chunk)
+    count, valid = chunk.end_points, chunk.valid_points()
     rank = valid.cumsum(-1)
     sides = torch.stack([rank, rank[:, -1:] + 1 - rank], 1).masked_fill(~valid[:, None], len(chunk.x) + 1)
     outer, inner = sides <= count, (sides > count) & (sides <= count + in_points[:, None, None] / 2)
@@ -95,7 +91,7 @@ def _unless_crowded(chunk: Chunk, noise: Noise, level: Tensor) -> Tensor:
     """Lines that fill a short scan leave no quiet stretch for `level`, but vanish from high differences."""
     if not 2 * _HIGH_ORDER < len(chunk.x) <= _SHORT_SCAN:
         return level
-    rough = chunk.y.where(valid_points(chunk), math.nan).diff(n=_HIGH_ORDER)
+    rough = chunk.y.where(chunk.valid_points(), math.nan).diff(n=_HIGH_ORDER)
     if noise.weight is not None:
         rough = rough * noise.weight[:, _HIGH_ORDER // 2 : -_HIGH_ORDER // 2]
     finest = rough.square().nanmean(-1) / math.comb(2 * _HIGH_ORDER, _HIGH_ORDER)
@@ -108,7 +104,7 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     The noise is taken as white, at the level that it has on the scale of a line. That is right for the count
     of lines even if it is correlated.
     """
-    valid, length = valid_points(chunk), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
+    valid, length = chunk.valid_points(), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
     smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, (length | 1).clamp(min=3))[0]
     noise = white_noise(chunk, smooth, mode)
     (before, n_before), (own, n_own), (after, n_after) = (
@@ -142,7 +138,7 @@ def about_fit(
     chunk: Chunk, mode: str, curve: Tensor, peaks: Tensor, jacobian_of: Callable[[Tensor], Tensor]
 ) -> Allowance:
     """From a fit's `curve` and the sum of its `peaks`. `jacobian_of(rows)` serves for correlated noise."""
-    valid, before = valid_points(chunk), chunk.allowance
+    valid, before = chunk.valid_points(), chunk.allowance
     assert before is not None
     residual, noise = (chunk.y - curve) * valid, white_noise(chunk, curve, mode)
     weight = valid.to(curve) if noise.weight is None else noise.weight

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchspec.likelihood.allowance import Allowance
-from torchspec.likelihood.allowance_estimation import assemble, box_means, valid_points, white_noise
+from torchspec.likelihood.allowance_estimation import assemble, box_means, white_noise
 from torchspec.likelihood.chunk import Chunk
 
 # The scales, in points. The noise is white from the first at which its level rises by less than this factor.
@@ -55,7 +55,7 @@ def _lower_envelope(smooth: Tensor, valid: Tensor) -> Tensor:
 
 def from_data(chunk: Chunk, mode: str) -> Allowance:
     """Before any fit. `mode` is the caller's `noise`."""
-    valid, three = valid_points(chunk), torch.full_like(chunk.index, 3)[:, None]
+    valid, three = chunk.valid_points(), torch.full_like(chunk.index, 3)[:, None]
     smooth = box_means(box_means(chunk.y, valid, three)[0], valid, three)[0]
     envelope = _lower_envelope(smooth, valid)
     noise = white_noise(chunk, box_means(smooth, valid, 3 * three)[0], mode)
@@ -65,4 +65,4 @@ def from_data(chunk: Chunk, mode: str) -> Allowance:
 def about_fit(chunk: Chunk, mode: str, curve: Tensor, signal: Tensor) -> Allowance:
     """From a fit's `curve`, and the `signal` in it whose shape is in doubt."""
     noise = white_noise(chunk, curve, mode)
-    return assemble(chunk, noise, _level(chunk.y - curve, valid_points(chunk), noise.weight), signal)
+    return assemble(chunk, noise, _level(chunk.y - curve, chunk.valid_points(), noise.weight), signal)

@@ -129,8 +129,7 @@ class Chunk:
         """`noise`, changed in place to Poisson's about `curve` for the spectra that are `counted`."""
         if self.counted is not None and bool(self.counted.any()):
             rows = self.counted.nonzero()[:, 0]
-            valid = torch.ones_like(curve, dtype=torch.bool) if self.valid is None else self.valid
-            own = (values[rows] for values in (curve, valid, self.offset, self.scale))
+            own = (values[rows] for values in (curve, self.valid_points(), self.offset, self.scale))
             noise.update(rows, few_counts.noise_of_counts(*own))
         return noise
 
@@ -156,6 +155,13 @@ class Chunk:
         if key not in known:
             known[key] = compute()
         return known[key]
+
+    def valid_points(self) -> Tensor:
+        """`valid`, as a mask even where every point is."""
+        return torch.ones_like(self.y, dtype=torch.bool) if self.valid is None else self.valid
+
+    def correlation_length(self) -> Tensor:
+        return self.remembered("correlation length", self.noise.correlation_length)
 
     def select(self, rows: Tensor) -> "Chunk":
         chosen: dict[str, Any] = {

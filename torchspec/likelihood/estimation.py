@@ -133,7 +133,7 @@ def correlation(standardised: Tensor, valid: Tensor, n: Tensor, mode: str) -> tu
 
 def first_estimate(chunk: Chunk, curve: Tensor, mode: str) -> tuple[Tensor, ...]:
     """`Noise.estimated`'s arguments for the residual about `curve`. `mode` is the caller's `noise`."""
-    valid = torch.ones_like(curve, dtype=torch.bool) if chunk.valid is None else chunk.valid
+    valid = chunk.valid_points()
     weight, counts, n_parameters, silent = variance_function(chunk, curve, valid, mode != "counts")
     reflection, order = correlation((chunk.y - curve) * weight, valid, chunk.n, mode)
     return COUNTS * counts + CORRELATED * (order > 0), weight, reflection, n_parameters + order, silent

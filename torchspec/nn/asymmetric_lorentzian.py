@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchspec.errors import InputError, check_number
 from torchspec.nn.base import Shape
+from torchspec.nn.piecewise_cubic import PiecewiseCubic
 
 # In full widths of the plain Lorentzian, for each unit of m, or of the damping.
 _LA_SIGMA, _LF_SIGMA, _LF_REACH = 0.003, 0.00729, 1.536
@@ -70,7 +71,7 @@ def _tabulated(alpha: float, beta: float, sigma: float, reach: float, ceiling: f
     )
 
 
-class _TwoPowers(Shape):
+class _TwoPowers(PiecewiseCubic):
     """`height` is the true maximum, but `position` and `fwhm` are those that CasaXPS reports.
 
     They are the Lorentzian's centre, and twice the half width on the side away from the tail. For a symmetric
@@ -79,32 +80,21 @@ class _TwoPowers(Shape):
 
     def __init__(self, table: _Table) -> None:
         super().__init__()
-        self._table, self._pieces = table, torch.from_numpy(table.pieces)  # `.float()` would round a buffer
+        self._table, self._pieces = table, torch.from_numpy(table.pieces)
 
     def _locate(self, u: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """For offsets in units of `fwhm`: the place within each cell, and that cell's cubic."""
         cells = _KNOTS - 1
         place = ((u / self._table.core).asinh() * (cells / (2 * _SPAN))).clamp(-cells / 2, cells / 2 - 1)
-        cell = place.detach().nan_to_num(0.0).floor()
-        index = cell.long().flatten() + cells // 2
-        return place - cell, [row.index_select(0, index).view(cell.shape) for row in self._pieces.to(u)]
-
-    def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
-        t, (a, b, c, d) = self._locate(offset / fwhm)
-        return torch.addcmul(d, t, torch.addcmul(c, t, torch.addcmul(b, t, a)))
+        return self._cubic_at(place, cells // 2)
 
     def derivatives(
         self, x: Tensor, height: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor
     ) -> list[Tensor]:
         u = (x - position[..., None]) / fwhm[..., None]
-        t, (a, b, c, d) = self._locate(u)
-        linear = torch.addcmul(b, t, a)
-        quadratic = torch.addcmul(c, t, linear)
-        slope = (
-            torch.addcmul(quadratic, t, torch.addcmul(linear, t, a)) * (u * u + self._table.core**2).rsqrt()
-        )
+        value, slope = self._value_and_slope(u)
+        slope = slope * (u * u + self._table.core**2).rsqrt()
         by_position = slope * ((1 - _KNOTS) / (2 * _SPAN) * height / fwhm)[..., None]
-        return [torch.addcmul(d, t, quadratic), by_position, by_position * u]
+        return [value, by_position, by_position * u]
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         return self._table.area * fwhm

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchspec.errors import InputError
-from torchspec.nn.base import Shape
+from torchspec.nn.piecewise_cubic import PiecewiseCubic
 from torchspec.spectra import Frame, as_real_tensor
 
 _MOST_REFINEMENT = 8  # an uneven grid is resampled to at most this many times its points
 
 
-class Template(Shape):
+class Template(PiecewiseCubic):
     """A cubic spline through a spectrum without its background, in the units of the data to be fitted.
 
     `position` is the place of its maximum. Past either end it fades to zero within one full width.
@@ -45,7 +45,7 @@ class Template(Shape):
 
         fade = int(np.ceil(width))
         pieces = np.concatenate([_fade(spline, 0, -fade), spline.c, _fade(spline, cells, fade)], 1) / height
-        self._pieces = torch.from_numpy(np.pad(pieces, ((0, 0), (1, 1))))  # (4, cells), highest power first
+        self._pieces = torch.from_numpy(np.pad(pieces, ((0, 0), (1, 1))))
         self._top, self._cells_per_fwhm = float(top + fade + 1), width
         self._area_per_fwhm = float((pieces.sum(1) / [4, 3, 2, 1]).sum() / width)
         self._fwhm, self._scale = float(width * span / cells), 1.0
@@ -65,26 +65,16 @@ class Template(Shape):
         return self._cells_per_fwhm if self._scale > 0 else -self._cells_per_fwhm
 
     def _locate(self, u: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """For offsets in full widths: the place within each cell, and that cell's cubic."""
         place = (u * self._signed_cells() + self._top).clamp(0, self._pieces.shape[1] - 1)
-        cell = place.detach().nan_to_num(0.0).floor()
-        index = cell.long().flatten()
-        return place - cell, [row.index_select(0, index).view(cell.shape) for row in self._pieces.to(u)]
-
-    def profile(self, offset: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
-        t, (a, b, c, d) = self._locate(offset / fwhm)
-        return torch.addcmul(d, t, torch.addcmul(c, t, torch.addcmul(b, t, a)))
+        return self._cubic_at(place)
 
     def derivatives(
         self, x: Tensor, height: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor
     ) -> list[Tensor]:
         u = (x - position[..., None]) / fwhm[..., None]
-        t, (a, b, c, d) = self._locate(u)
-        linear = torch.addcmul(b, t, a)
-        quadratic = torch.addcmul(c, t, linear)
-        slope = torch.addcmul(quadratic, t, torch.addcmul(linear, t, a))
+        value, slope = self._value_and_slope(u)
         by_position = slope * (-self._signed_cells() * height / fwhm)[..., None]
-        return [torch.addcmul(d, t, quadratic), by_position, by_position * u]
+        return [value, by_position, by_position * u]
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
         return self._area_per_fwhm * fwhm

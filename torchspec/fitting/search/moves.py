@@ -73,9 +73,7 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     )
     lines = family.lines(count, parameters)
     residual = chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters))
-    narrowest = (
-        thresholds.BUMP_LENGTHS * chunk.remembered("correlation length", chunk.noise.correlation_length)[rows]
-    )
+    narrowest = thresholds.BUMP_LENGTHS * chunk.correlation_length()[rows]
     bumps = proposals.find_bumps(
         chunk.x, residual, weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm
     )

@@ -79,7 +79,7 @@ def objections(family: OpenFamily, chunk: Chunk, rows: Tensor, lines: Tensor, co
         # A masked point has no weight, and says nothing of the noise there.
         weight = chunk.noise.weight[rows[:, None], point]
         noise = noise / weight.where(weight > 0, 1.0)
-    length = chunk.remembered("correlation length", chunk.noise.correlation_length)[rows, None]
+    length = chunk.correlation_length()[rows, None]
     facts = Lines(family, height, position, fwhm, family.areas(chunk.x, lines), noise, length)
     for number, rule in reversed(list(enumerate(RULES.values(), 1))):
         if (objects := rule(facts)) is not None:

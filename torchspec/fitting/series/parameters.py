@@ -239,8 +239,7 @@ def pin(bounds: Bounds, where: Tensor, values: Tensor) -> Bounds:
 
 def noise_variance(chunk: Chunk, cost: Tensor, n_free: Tensor | float = 0.0) -> Tensor:
     """The variance of each spectrum's whitened noise: the caller's, or else from its `cost`."""
-    rows = torch.arange(len(chunk), device=cost.device)
-    cost = torch.maximum(cost.double(), chunk.least_cost()[rows])
+    cost = torch.maximum(cost.double(), chunk.least_cost())
     estimate = cost / (chunk.n - chunk.noise.silent - n_free).clamp(min=1)
     return torch.where(chunk.noise.variance.isnan(), estimate, chunk.noise.variance)
 
