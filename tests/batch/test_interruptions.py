@@ -49,6 +49,14 @@ def test_killed_at_random_moments_a_run_gives_the_same_results(tmp_path):
     assert column(rows_of(tmp_path / "whole/spectra.csv"), "spectrum").tolist() == list(range(300))
 
 
+def test_parts_that_a_kill_left_half_removed_are_cleared(command, words):
+    assert command(*words, "-o", "out").status == 0
+    Path("out/results.parts").mkdir()
+    Path("out/results.parts/0123456789ab-000007").write_bytes(b"left over")
+    assert command(*words, "-o", "out").status == 0
+    assert_same_results("out", "whole")
+
+
 def test_after_ctrl_c_only_the_rest_is_computed(command, words, calls):
     interrupt_after(calls, 4)
     run = command(*words, "-o", "out")

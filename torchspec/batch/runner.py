@@ -115,8 +115,8 @@ class _Run:
         job, folder = self.job, self.folder
         stored, manifest = folder.stored_run() or {}, folder.manifest()
         earlier = stored.get("identity")
-        if manifest and stored.get("complete") and stored["token"] == manifest.token:
-            folder.drop_parts()  # a kill came between the last two steps
+        if stored.get("complete") and (manifest is None or stored["token"] == manifest.token):
+            folder.drop_parts()  # a kill came before or during the last step
             manifest = None
         if manifest and manifest.identity == identity and not manifest.live:
             folder.drop_scratch()
