@@ -1,11 +1,16 @@
 """The device on which a call computes."""
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchspec.errors import InputError
+
+Record = TypeVar("Record")
+
+HOST = torch.device("cpu")
 
 
 class BackendWarning(UserWarning):
@@ -32,3 +37,16 @@ def on_host(index: Any) -> Any:
     if isinstance(index, tuple):
         return tuple(map(on_host, index))
     return index.cpu() if isinstance(index, Tensor) else index
+
+
+def moved(record: Record, device: torch.device) -> Record:
+    """A copy with its own tensors on `device`, and those of the named tuples that it holds."""
+
+    def move(value: Any) -> Any:
+        if isinstance(value, tuple) and hasattr(value, "_make"):
+            return value._make(map(move, value))
+        return value.to(device) if isinstance(value, Tensor) else value
+
+    other = copy.copy(record)
+    vars(other).update({name: move(value) for name, value in vars(record).items()})
+    return other

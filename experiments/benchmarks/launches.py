@@ -27,6 +27,7 @@ from torchspec.bayes import captured
 from torchspec.bayes.problem import Problem
 from torchspec.bayes.sweepers import TensorSweeper
 from torchspec.bayes.tuning import Steps
+from torchspec.devices import moved
 
 PACKAGE = str(Path(ts.__file__).parent)
 # These only allocate or rename memory.
@@ -134,7 +135,7 @@ def count_sweeps(kind, sweeps):
     with counting() as counter:
         problem = Problem(bank.x, bank.y, 3, None, {}, device=DEVICE, **PAPER_MODEL)
         (group,) = problem.groups(problem.plan.chunk(slice(0, 1)))
-        sweeper = kind(group.target(3), 1, 4, 2, (0,))
+        sweeper = kind(moved(group.target(3), DEVICE), 1, 4, 2, (0,))
         ladder = sweeper.state.latent.new_ones(1, 4).cumsum(-1)
         moves = Steps(sweeper.target, ladder).moves(ladder, sweeper.state.latent)
         sweeper.run(moves, range(2), 4)  # captures the graphs

@@ -52,7 +52,7 @@ def _expected(a, tensors, real, blocks):
     assert tensors["spectrum"].min() >= 0 and tensors["spectrum"].max() < spectra
     priors, terms = len(tensors["prior_starts"]) - 1, last("prior_starts")
     assert a.n_priors in (0, priors) and a.n_slots == last("offsets") + a.n_terms + a.shirley
-    counted, detailed = bool(a.count_size), bool(a.curve)
+    counted = bool(a.count_size)
     reals = dict.fromkeys(("x", "before", "around"), a.n_points) | {
         "basis": a.n_terms * a.n_points,
         "pure_mixing": a.n_peaks,
@@ -68,8 +68,8 @@ def _expected(a, tensors, real, blocks):
         **dict.fromkeys(("prior_centre", "prior_weight"), a.n_attempts * a.n_priors),
         "prior_scale": a.n_attempts * bool(a.n_priors),
         "cost": a.n_attempts,
-        "curve": detailed * a.n_attempts * a.n_points,
-        "normal": detailed * each * a.n_free,
+        "curve": bool(a.curve) * a.n_attempts * a.n_points,
+        "normal": bool(a.normal) * each * a.n_free,
         "overflow": blocks * sum((a.small_size, a.large_size)[a.in_shared :]),
     }
     integers = {

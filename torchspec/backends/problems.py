@@ -1,7 +1,7 @@
 """What a back end takes and returns."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchspec.nn.priors import Beliefs
 from torchspec.optim.problem import Limits
 
 Bounds = tuple[Tensor, Tensor]
+Details = bool | Literal["curve"]  # whether the curve and JᵀJ are wanted, or the curve alone
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,6 @@ class Backend:
     def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
         raise NotImplementedError
 
-    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         """The priors are those of `attempts`."""
         raise NotImplementedError

@@ -1,12 +1,15 @@
 """The choice of a back end, and the one call through which every fit is solved."""
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torchspec.backends.cpu.backend import CpuBackend
 from torchspec.backends.cuda.backend import CudaBackend
-from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
+from torchspec.devices import HOST, moved
 from torchspec.errors import InputError
 from torchspec.likelihood.poisson import Counts
 from torchspec.nn.model import SpectrumModel
@@ -34,17 +37,36 @@ def choose_backend(
 
 
 class Solver:
-    """Solves problems on the working axis `x`, in the precision of the data that it is given."""
+    """Solves problems on the working axis `x`, in the precision of the data that it is given.
 
-    def __init__(self, x: Tensor, backend: type[Backend], optimizer: str = "lm") -> None:
-        self.x, self.backend, self.optimizer = x, backend(x), optimizer
+    It takes and returns tensors on the CPU, and is the only part of a fit that computes on `device`.
+    """
+
+    def __init__(
+        self, x: Tensor, backend: type[Backend], optimizer: str = "lm", device: torch.device = HOST
+    ) -> None:
+        self.x, self.device, self.optimizer = x, device, optimizer
+        self.backend, self._on_host = backend(x.to(device)), device.type == "cpu"
         # Candidates are ranked by Levenberg–Marquardt, whichever optimiser makes the last fit.
-        self.ranking: Solver = self if optimizer == "lm" else Solver(x, backend)
-        self._axes: dict[torch.dtype, Tensor] = {}
+        self.ranking: Solver = self if optimizer == "lm" else Solver(x, backend, device=device)
+        self._axes: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+        self._uploads = WeakIdKeyDictionary()
 
     def on(self, x: Tensor) -> "Solver":
         """The same on other points."""
-        return Solver(x, type(self.backend), self.optimizer)
+        return Solver(x, type(self.backend), self.optimizer, self.device)
+
+    def _axis(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """`x` on the device, and a spectrum of zeros."""
+        if dtype not in self._axes:
+            self._axes[dtype] = self.backend.x.to(dtype), torch.zeros(1, len(self.x), dtype=dtype)
+        return self._axes[dtype]
+
+    def _resident(self, values: Tensor) -> Tensor:
+        """`values`, which are never written to, on the device for as long as they exist."""
+        if values not in self._uploads:
+            self._uploads[values] = values.to(self.device)
+        return self._uploads[values]
 
     def solve(
         self,
@@ -53,16 +75,45 @@ class Solver:
         taps: Tensor | None,
         attempts: Attempts,
         limits: Limits,
-        details: bool = False,
+        details: Details = False,
         counts: Counts | None = None,
     ) -> Solved:
         """Makes the `attempts` on the spectra `y`, whose noise the filter `taps` makes white.
 
         `counts` has a row for each of `y`, and gives those that it marks the Poisson likelihood.
         """
-        if y.dtype not in self._axes:
-            self._axes[y.dtype] = self.x.to(y)
         other = self.optimizer != "lm" and limits.iterations > 0
-        backend = TensorBackend(self.x, self.optimizer) if other else self.backend
-        problems = Problems(model, self._axes[y.dtype], y, taps, counts=counts and counts.to(y))
-        return backend.solve(problems, attempts, limits, details)
+        backend = TensorBackend(self.backend.x, self.optimizer) if other else self.backend
+        x, counts = self._axis(y.dtype)[0], counts and counts.to(y)
+        if self._on_host:
+            return backend.solve(Problems(model, x, y, taps, None, counts), attempts, limits, details)
+        taps, counts = (
+            None if taps is None else self._resident(taps),
+            counts and Counts(*map(self._resident, counts)),
+        )
+        problems = Problems(model, x, self._resident(y), taps, None, counts)
+        return moved(backend.solve(problems, moved(attempts, self.device), limits, details), HOST)
+
+    def curve(self, model: SpectrumModel, parameters: Tensor) -> Tensor:
+        """The model's curves (B, N), rounded alike in any batch: a search can turn on the last bit."""
+        if isinstance(self.backend, TensorBackend):
+            return torch.add(*self._tensor_curves(model, parameters)).to(parameters)
+        rows = torch.from_numpy(np.zeros(parameters.shape[0], np.int64))
+        held = Attempts(rows, parameters, parameters, parameters)
+        return self.solve(model, self._axis(parameters.dtype)[1], None, held, Limits(0), "curve").curve
+
+    def peaks_and_curve(self, model: SpectrumModel, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum of the peaks alone, and the `curve`."""
+        if isinstance(self.backend, TensorBackend):
+            peaks, background = self._tensor_curves(model, parameters)
+            return peaks.to(parameters), (peaks + background).to(parameters)
+        both, size = np.concatenate([parameters.numpy()] * 2), parameters.shape[0]
+        both[:size, model.n_free - len(model.background.coefficients) :] = (
+            0  # a kernel's backgrounds are linear
+        )
+        curves = self.curve(model, torch.from_numpy(both))
+        return curves[:size], curves[size:]
+
+    def _tensor_curves(self, model: SpectrumModel, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """In float64, since the last bit of a float32 exponential depends on its place in the tensor."""
+        return model.peaks_and_background(self.backend.x, parameters.to(self.backend.x))

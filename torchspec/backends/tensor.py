@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.nn.model import SpectrumModel
 from torchspec.optim import OPTIMIZERS
 from torchspec.optim.problem import Limits, Solution
@@ -27,7 +27,7 @@ class TensorBackend(Backend):
     def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
         return True
 
-    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         start, beliefs = attempts.start, attempts.beliefs
         entries = _CPU_ENTRIES if start.device.type == "cpu" else _GPU_ENTRIES
         size = max(1, entries // (len(problems.x) * (problems.model.n_parameters + 1)))
@@ -43,6 +43,7 @@ class TensorBackend(Backend):
             curve = normal = start.new_empty(0)
             if details:
                 curve = chosen.model(chosen.x, found.parameters)
+            if details is True:
                 normal = (
                     chosen.normal_equations(found.parameters)[2] if found.normal is None else found.normal
                 )

@@ -18,6 +18,8 @@ from torchspec.bayes.selection import contenders, report
 from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import FusedSweeper, Sweeper, TensorSweeper
 from torchspec.bayes.target import Target
+from torchspec.compiled import run_on_threads
+from torchspec.devices import HOST, moved
 from torchspec.fitting.pipeline import hopeless
 from torchspec.fitting.settings import Device, ModelSource, Numbers, Part, Settings, Window
 from torchspec.nn.precision import without_autocast
@@ -115,7 +117,8 @@ def sample(
         chunks = [
             _sample_chunk(problem, schedule, slice(at, at + size), bool(drop_minority)) for at in starts
         ]
-    fields = concatenate(chunks) | {"y": data.y.detach().to(plan.device, copy=True)}
+    fields = {name: values.to(plan.device) for name, values in concatenate(chunks).items()}
+    fields |= {"y": data.y.detach().to(plan.device, copy=True)}
     settings = {name: value for name, value in plan.settings.to_json().items() if name in keywords}
     settings |= dataclasses.asdict(schedule) | {
         "peaks": problem.candidates,
@@ -187,7 +190,8 @@ def _exchange_all(
     group: Group, counts: list[int], targets: list[Target], schedule: Schedule
 ) -> list[Exchanged]:
     """Samples every count. The fused back end shares out the counts among its threads, or else the runs."""
-    ladder, stop, done = group.ladder(schedule.ladder), threading.Event(), {}
+    device, ladder, stop, done = group.plan.device, group.ladder(schedule.ladder), threading.Event(), {}
+    precision, ladder = moved(group.precision, device), None if ladder is None else ladder.to(device)
     waiting = iter(list(enumerate(zip(counts, targets, strict=True)))[::-1])  # the longest first
     threads = torch.get_num_threads() if all(_is_fused(group, target) for target in targets) else 1
     by_run = threads == 1 or len(counts) < 3 or schedule.runs * len(group.rows) > len(counts)
@@ -196,10 +200,11 @@ def _exchange_all(
         try:
             for index, (count, target) in waiting:
                 with torch.no_grad():
-                    sweeper = _make_sweeper(group, count, target, schedule)
+                    sweeper = _make_sweeper(group, count, moved(target, device), schedule)
                     sweeper.threads = threads if by_run else 1
-                    start = target.latent_near(group.fits[count]) if count in group.fits else None
-                    done[index] = Exchange(sweeper, schedule, group.precision, ladder, stop).run(start)
+                    start = target.latent_near(group.fits[count]).to(device) if count in group.fits else None
+                    run = Exchange(sweeper, schedule, precision, ladder, stop).run(start)
+                    done[index] = dataclasses.replace(moved(run, HOST), tally=moved(run.tally, HOST))
         except Stopped:
             pass
         except BaseException:
@@ -209,8 +214,6 @@ def _exchange_all(
     if by_run:
         work()
     else:
-        from torchspec.backends.cpu.runtime import run_on_threads
-
         try:
             run_on_threads(work, len(counts))
         finally:

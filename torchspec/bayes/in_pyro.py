@@ -16,6 +16,7 @@ from torchspec.bayes.priors import Prior
 from torchspec.bayes.problem import DEFAULT_PEAKS, Group, Problem
 from torchspec.bayes.quantiles import NODES, look_up
 from torchspec.bayes.status import Status
+from torchspec.devices import moved
 from torchspec.errors import InputError
 from torchspec.fitting.pipeline import hopeless
 from torchspec.likelihood.gaussian import POISSON, whiten
@@ -64,29 +65,34 @@ class PyroModel:
     """
 
     def __init__(self, group: Group, count: int) -> None:
-        plan, chunk = group.plan, group.chunk
+        plan, chunk, device = group.plan, moved(group.chunk, group.plan.device), group.plan.device
         self.x, self.priors = plan.data.x, group.priors[0].stated()
-        self._plan, self._chunk, self._model = plan, chunk, plan.family.model(count)
+        self._working_x, self._chunk, self._model = plan.x.to(device), chunk, plan.family.model(count)
         self._listed, self._back = group.priors[0].listed(count), plan.data.order.argsort()
         fitted = group.fits[count][0] if plan.fixed else sorted_lines(plan, count, group.fits[count][0])
+        fitted = fitted.to(device)
         self._sites: dict[str, tuple[Prior, Any]] = {}
         self.start = {}
         places: list[int] = []
         for prior in {p.name: p for p in self._listed if isinstance(p, Prior)}.values():
             own = [index for index, other in enumerate(self._listed) if other is prior]
-            site, inside = Truncated(prior, plan.device), prior.quantiles[[NODES // 4, NODES * 3 // 4]]
+            site, inside = Truncated(prior, device), prior.quantiles[[NODES // 4, NODES * 3 // 4]]
             start = prior.to_caller(fitted[own]).clamp(*inside.tolist())
             of_lines = group.priors[0].repeats and own[0] < count * plan.lines.line_size
             self._sites[prior.name] = prior, site.expand([count]).to_event(1) if of_lines else site
             self.start[prior.name], places = start if of_lines else start[0], places + own
-        self._places = torch.tensor(places, dtype=torch.long, device=plan.device)
+        self._places = torch.tensor(places, dtype=torch.long, device=device)
         self._fixed = fitted.new_tensor([0.0 if isinstance(p, Prior) else p for p in self._listed])
-        self._known, self._precision = group.precision.known, (group.precision.value[0] / chunk.scale**2)[0]
+        self._known, self._precision = (
+            group.precision.known,
+            (group.precision.value[0].to(device) / chunk.scale**2)[0],
+        )
         if not self._known:
             self.start["noise_precision"] = self._precision
-        self._taps = None if chunk.noise.taps is None else chunk.noise.taps[0].double()
+        self._taps = None if chunk.noise.taps is None else chunk.noise.taps[0].to(device, torch.float64)
         self._valid = slice(None) if chunk.valid is None else chunk.valid[0]
         self._counted, raw = int(chunk.noise.kind) == POISSON, chunk.raw[0].double().nan_to_num(0.0, 0.0, 0.0)
+        self._least_deviance = float(group.chunk.deviance(group.chunk.index * 0, group.chunk.n * 0))
         self._observed = raw[self._valid].round() if self._counted else self._whitened(raw)
 
     def _whitened(self, values: Tensor) -> Tensor:
@@ -102,7 +108,7 @@ class PyroModel:
             batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
             sampled = torch.cat([part.expand(*batch, -1) for part in parts], -1).double()
             free = free.expand(*batch, -1).index_copy(-1, self._places, sampled)
-        return self._model(self._plan.x, free) * self._chunk.scale + self._chunk.offset
+        return self._model(self._working_x, free) * self._chunk.scale + self._chunk.offset
 
     def curve(self, values: Mapping[str, Tensor]) -> Tensor:
         """The curve (..., N) on `x` for the sites' values, such as those of `MCMC.get_samples()`."""
@@ -116,7 +122,7 @@ class PyroModel:
             # The sampler's likelihood, which is Poisson's but lets the curve touch zero.
             counts = Counts(curve.new_zeros(1), curve.new_ones(()))
             cost = counts.cost(curve[..., self._valid], self._observed).sum(-1)
-            pyro.factor("y", -(cost + self._chunk.deviance(self._chunk.index * 0, self._chunk.n * 0)[0]) / 2)
+            pyro.factor("y", -(cost + self._least_deviance) / 2)
             return curve[..., self._back]
         precision = self._precision
         if not self._known:

@@ -168,7 +168,7 @@ class Priors:
 
     def _peak_slots(self, chunk: Chunk, row: int, noise: float) -> list[_Slot]:
         plan, frame = self.plan, self.plan.data.frame
-        rows = torch.tensor([row], device=chunk.y.device)
+        rows = torch.tensor([row])
         lower, upper = (bound[0].tolist() for bound in plan.family.peak_bounds(self.count, chunk, rows))
         scale, span, width = float(chunk.scale[row]), float(chunk.span[row]), abs(frame.scale)
         # Where the range is all noise, a prior scaled to it would be made for the noise's own bumps.
@@ -210,7 +210,7 @@ class Priors:
 
     def _background_slots(self, chunk: Chunk, row: int, background_kind: int) -> list[_Slot]:
         backgrounds = self.plan.family.backgrounds
-        background, one = backgrounds.background, chunk.select(torch.tensor([row], device=chunk.y.device))
+        background, one = backgrounds.background, chunk.select(torch.tensor([row]))
         guess = self.plan.family.first_coefficients(one)[0].tolist()
         units = background.to_caller(
             torch.eye(len(guess), dtype=torch.float64), self.plan.data.frame

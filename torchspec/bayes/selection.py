@@ -148,7 +148,7 @@ def report(
 
 
 def _state_fields(fit: StateFit, count: int, peaks: int) -> Fields:
-    index, per_line = torch.arange(peaks, device=fit.rows.device), peaks // max(count, 1) or 1
+    index, per_line = torch.arange(peaks), peaks // max(count, 1) or 1
     return {
         "group_index": index // per_line,
         "line_kind": (index % per_line + LineKind.MAIN) * (per_line > 1),

@@ -47,7 +47,7 @@ class Draws:
     def __init__(self, group: Group, row: int, count: int, target: Target, latent: Tensor) -> None:
         """`latent` is the whole group's."""
         self.plan, self.row, self.model = group.plan, row, target.model
-        self.chunk = group.chunk.select(torch.tensor([row], device=latent.device))
+        self.chunk = group.chunk.select(torch.tensor([row]))
         one = target.select(row)
         free, slopes = (values[0] for values in one.parameters(latent[row, None]))
         self.cost = torch.cat([one.cost(part[None])[0] for part in latent[row].split(200, 1)], 1)
@@ -102,7 +102,7 @@ class Draws:
 
     def _residual_faults(self, best: Tensor) -> dict[Status, bool]:
         chunk, noise = self.chunk, self.chunk.noise
-        row = torch.zeros(1, dtype=torch.long, device=best.device)
+        row = torch.zeros(1, dtype=torch.long)
         residual = chunk.exact_y(row) - self.model(self.plan.x, best)
         white = whiten(residual, noise.taps)
         cost, n = white.square().sum(-1), chunk.n - noise.silent
@@ -125,7 +125,7 @@ class Draws:
         """The summaries, without a batch dimension, and the faults found in them."""
         frame, free = self.plan.data.frame, self.free.flatten(0, 1)
         values = peak_values(self.plan, self.model, free, self.chunk.scale)
-        mode = torch.from_numpy(find_modes(values["position"].cpu().numpy())).to(free.device)
+        mode = torch.from_numpy(find_modes(values["position"].numpy()))
         used = (mode == 0) | (not drop_minority)
         density = (self.log_prior - precision * self.cost / 2).flatten()
         best = int(density.masked_fill(~used, -math.inf).argmax())

@@ -9,6 +9,7 @@ import torch
 from torchspec.bayes.quantiles import REACH
 from torchspec.bayes.sweep import CHOICES, PULL, STIFFENING, Dice, Moves, State, Swept, sweep
 from torchspec.bayes.target import Target
+from torchspec.compiled import run_on_threads
 
 
 def multiples(sweeps: range, every: int) -> int:
@@ -119,7 +120,6 @@ class FusedSweeper(Sweeper):
         )
 
     def run(self, moves: Moves, sweeps: range, thinning: int) -> Swept:
-        from torchspec.backends.cpu import runtime
         from torchspec.backends.cpu import sweep as kernel
 
         latent, heading = (values.numpy() for values in self.state)
@@ -137,5 +137,5 @@ class FusedSweeper(Sweeper):
                 dice = kernel.Dice(*self.roll(generator, sweeps))
                 kernel.run_sweeps(self.model, self.grid, *own, rules, dice, record, sweeps.start)
 
-        runtime.run_on_threads(work, min(self.threads, len(self.tasks)))
+        run_on_threads(work, min(self.threads, len(self.tasks)))
         return Swept(*map(torch.from_numpy, (costs, trace, accepted, trips[..., 0])))

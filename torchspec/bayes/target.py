@@ -70,7 +70,7 @@ class Target:
                 assert isinstance(prior, Prior)
                 quantiles[row, column] = prior.to_working(prior.quantiles)
         fixed = [[0.0 if isinstance(p, Prior) else p for p in one] for one in listed]
-        device, rows = chunk.y.device, torch.arange(len(chunk), device=chunk.y.device)
+        rows = torch.arange(len(chunk))
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         y = chunk.exact_y(rows).to(dtype)
         return cls(
@@ -79,9 +79,9 @@ class Target:
             y,
             None if taps is None else taps.to(dtype),
             chunk.n,
-            quantiles.to(device),
-            torch.tensor(sampled, dtype=torch.long, device=device),
-            torch.tensor(fixed, dtype=torch.float64, device=device),
+            quantiles,
+            torch.tensor(sampled, dtype=torch.long),
+            torch.tensor(fixed, dtype=torch.float64),
             _blocks(model, sampled, owners),
             counts.to(y) if counts is not None and bool(counts.size.all()) else None,
         )

@@ -18,7 +18,7 @@ from torchspec.results.fit_result import FitResult
 from torchspec.spectra import Spectra
 
 # Points in a chunk. They bound the memory, whatever the size of the batch.
-_CPU_POINTS, _GPU_POINTS = 500_000, 8_000_000
+_CPU_POINTS, _GPU_POINTS = 500_000, 2_000_000
 _OF_ONE_BATCH = ("shape", "dims", *spectra.PER_SPECTRUM)
 
 
@@ -48,7 +48,7 @@ class Fitter:
             data = spectra.check(x, y, axis=settings.axis, window=settings.window)
         else:
             data = x
-        self._plan = Plan(data, settings)
+        self._plan, self._described = Plan(data, settings), settings.to_json()
 
     def __call__(self, y: Spectra | spectra.Checked | Numbers) -> FitResult:
         """Fits `y` (*batch, N), or a `Spectra` on this axis.
@@ -60,15 +60,15 @@ class Fitter:
         self._plan = plan = self._plan.suiting(data)
         # A caller's mixed precision would round the normal equations to three digits.
         with without_autocast(plan.device):
-            return self._fit(plan.with_spectra(data))
-
-    @staticmethod
-    def _fit(plan: Plan) -> FitResult:
-        if plan.settings.series or plan.settings.shared:
-            return _make_result(*fit_series(plan))
-        size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // len(plan.x))
-        chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, len(plan.data.y), size)]
-        return _make_result(plan, concatenate(chunks))
+            plan = plan.with_spectra(data)
+            if plan.settings.series or plan.settings.shared:
+                plan, fields = fit_series(plan)
+                return _make_result(plan, fields, plan.settings.to_json())
+            size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // plan.x.shape[0])
+            chunks = [
+                fit_chunk(plan, slice(first, first + size)) for first in range(0, data.y.shape[0], size)
+            ]
+            return _make_result(plan, concatenate(chunks), dict(self._described))
 
     def _check(self, y: Any) -> spectra.Checked:
         data, settings = self._plan.data, self._plan.settings
@@ -87,7 +87,7 @@ class Fitter:
         )
 
 
-def _make_result(plan: Plan, fields: Fields) -> FitResult:
+def _make_result(plan: Plan, fields: Fields, settings: dict[str, Any]) -> FitResult:
     data = plan.data
     size, peaks = fields["position"].shape
     for name in quantities(list(plan.layout.shapes)):
@@ -98,9 +98,11 @@ def _make_result(plan: Plan, fields: Fields) -> FitResult:
         use_formula(fields, plan.layout, data.x, linked=plan.family.model(1).links is not None)
     if torch.is_grad_enabled() and data.y.requires_grad and not fields["position"].requires_grad:
         # Nothing was fitted. The gradient is then zero, rather than missing.
-        never, anchor = torch.tensor(False, device=plan.device), data.y[:, :1].to(plan.device)
+        never, anchor = torch.tensor(False), data.y[:, :1].cpu()
         for name in ("position", "height", "fwhm", "mixing", "area"):
             fields[name] = torch.where(never, anchor, fields[name])
+    if plan.device.type != "cpu":
+        fields = {name: values.to(plan.device) for name, values in fields.items()}
     return FitResult(
         data.x.to(plan.device),
         fields | {"y": data.y.detach().to(plan.device, copy=True)},
@@ -110,5 +112,5 @@ def _make_result(plan: Plan, fields: Fields) -> FitResult:
         data.axis,
         dict(data.coords),
         dict(data.metadata),
-        plan.settings.to_json(),
+        settings,
     )

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchspec.backends.problems import Attempts, Problems, Solved
+from torchspec.backends.problems import Attempts, Solved
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.known import NamedFamily
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.model.description import EXTRA
+from torchspec.likelihood.chunk import Chunk
 from torchspec.optim.problem import Limits
 
 # Float32 is not enough beyond this inflation of a variance, or below this noise relative to the range.
@@ -18,85 +20,91 @@ _FLOAT32_INFLATION, _FLOAT32_NOISE = 5e3, 3e-4
 
 @dataclass
 class Optimum:
-    parameters: Tensor
-    cost: Tensor
-    converged: Tensor
-    residual: Tensor
-    normal: Tensor
-    free: Tensor  # (B, P): not fixed by the caller or the kind of background
-    at_bound: Tensor
-    held: Tensor  # at a bound and left out of the covariance
-    inverse: Tensor
-    inflation: Tensor
+    parameters: ndarray  # float64, like the cost
+    cost: ndarray
+    converged: ndarray
+    residual: ndarray
+    normal: ndarray
+    free: ndarray  # (B, P): not fixed by the caller or the kind of background
+    at_bound: ndarray
+    held: ndarray  # at a bound and left out of the covariance
+    inverse: ndarray
+    inflation: ndarray
 
 
-def _examine(
-    candidates: Candidates, count: int, attempts: Attempts, found: Solved, problems: Problems
-) -> Optimum:
-    rows, lower, upper = attempts.rows, attempts.lower, attempts.upper
-    parameters, cost = found.parameters, found.cost.double()
-    free = lower < upper
-    at_bound = free & ((parameters <= lower) | (parameters >= upper))
-    slots = candidates.family.free_slots(count).to(rows.device)
-    held = at_bound & torch.nn.functional.pad(slots < EXTRA, (0, candidates.family.n_coefficients))
-    # A mixing that ends at 0 or 1 could as well lie inside, so the other parameters keep its share of their
-    # error. The variance of its range limits that share.
-    prior = (
-        torch.where(at_bound, 12 / (upper - lower).square(), 0.0) * (cost / candidates.chunk.n[rows])[:, None]
+def range_prior(attempts: Attempts, at_bound: ndarray) -> ndarray:
+    """The precision (B, P) of a parameter that ends at a bound.
+
+    A mixing that ends at 0 or 1 could as well lie inside, so the other parameters keep its share of their
+    error. The variance of its range limits that share.
+    """
+    return np.where(
+        at_bound, 12 / np.square(attempts.upper.numpy() - attempts.lower.numpy(), dtype=np.float64), 0.0
     )
-    inverse, inflation = invert(found.normal, free & ~held, prior)
+
+
+def _examine(essential: ndarray, n: ndarray, attempts: Attempts, found: Solved, y: Tensor) -> Optimum:
+    """`essential` (P,) marks the heights, positions and widths."""
+    lower, upper, parameters = attempts.lower.numpy(), attempts.upper.numpy(), found.parameters.numpy()
+    free, cost = lower < upper, found.cost.numpy().astype(np.float64)
+    at_bound = free & ((parameters <= lower) | (parameters >= upper))
+    held, prior = at_bound & essential, None
+    if np.count_nonzero(at_bound):
+        prior = range_prior(attempts, at_bound) * (cost / n)[:, None]
+    inverse, inflation = invert(found.normal, free ^ held, prior)
     return Optimum(
-        parameters.double(),
+        parameters.astype(np.float64),
         cost,
-        found.converged,
-        problems.y - found.curve,
-        found.normal,
+        found.converged.numpy(),
+        y.numpy() - found.curve.numpy(),
+        found.normal.numpy(),
         free,
         at_bound,
         held,
-        inverse,
-        inflation,
+        inverse.numpy(),
+        inflation.numpy(),
     )
 
 
-def last_solve(
-    candidates: Candidates, count: int, rows: Tensor, problems: Problems, limits: Limits
-) -> Optimum:
-    """The optimum, taken again in float64 for the spectra that need it."""
-    chunk, entry, model = candidates.chunk, candidates.entries[count], problems.model
+def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, limits: Limits) -> Optimum:
+    """The optimum of those `rows`, which `chunk` holds. Some need it taken again in float64."""
+    family, entry, n = candidates.family, candidates.entries[count].arrays, chunk.n.numpy()
+    model, kinds, essential = (
+        family.model(count),
+        entry.background_kind[rows.numpy()],
+        family.tables(count).essential,
+    )
+    taps, counts = chunk.noise.solver_taps, chunk.noise.counts
 
-    def solve(problems: Problems, rows: Tensor, start: Tensor, limits: Limits) -> Optimum:
-        attempts = candidates.family.pose(count, chunk, rows, start, entry.background_kind[rows]).attempts
+    def solve(y: Tensor, taps: Tensor | None, some: ndarray, start: ndarray, limits: Limits) -> Optimum:
+        attempts = family.pose(count, chunk, *map(torch.from_numpy, (some, start, kinds[some]))).attempts
+        own = counts if y is chunk.y or counts is None else counts.select(attempts.rows)
+        if y is not chunk.y:
+            attempts = replace(attempts, rows=torch.arange(len(some)))
+        found = candidates.solver.solve(model, y, taps, attempts, limits, True, own)
+        if isinstance(family, NamedFamily):
+            ordered = family.relabelled(found.parameters, (attempts.lower, attempts.upper))
+            if ordered is not None:
+                found = candidates.solver.solve(
+                    model, y, taps, replace(attempts, start=ordered), limits, True, own
+                )
+        return _examine(essential, n[some], attempts, found, y)
 
-        def run(start: Tensor) -> Solved:
-            own = replace(attempts, rows=candidates.rows[: len(rows)], start=start)
-            return candidates.solver.solve(
-                model, problems.y, problems.taps, own, limits, True, problems.counts
-            )
-
-        found = run(attempts.start)
-        if isinstance(candidates.family, NamedFamily):
-            ordered = candidates.family.relabelled(found.parameters, (attempts.lower, attempts.upper))
-            found = found if ordered is None else run(ordered)
-        return _examine(candidates, count, attempts, found, problems)
-
-    best = solve(problems, rows, entry.parameters[rows], limits)
+    best = solve(chunk.y, taps, np.arange(len(n)), entry.parameters[rows.numpy()], limits)
     if chunk.y.dtype == torch.float64:
         return best
-    quiet = best.cost < chunk.n[rows] * (_FLOAT32_NOISE * chunk.span[rows]).square()
-    entangled = ((best.inflation > _FLOAT32_INFLATION) & (best.normal.diagonal(dim1=1, dim2=2) > 0)).any(-1)
-    some = ((quiet | entangled) & best.cost.isfinite()).nonzero()[:, 0]
+    quiet = best.cost < n * np.square(_FLOAT32_NOISE * chunk.span.numpy())
+    entangled = ((best.inflation > _FLOAT32_INFLATION) & (best.normal.diagonal(0, 1, 2) > 0)).any(-1)
+    (some,) = ((quiet | entangled) & np.isfinite(best.cost)).nonzero()
     if len(some):
-        taps = None if problems.taps is None else problems.taps[some].double()
-        counts = problems.counts and problems.counts.select(some)
-        exact = Problems(model, candidates.solver.x, chunk.exact_y(rows[some]), taps, counts=counts)
         tighter = (
-            Limits(limits.iterations, limits.tolerance * 1e-3)
+            replace(limits, tolerance=limits.tolerance * 1e-3)
             if candidates.solver.optimizer == "lm"
             else limits
         )
-        again = solve(exact, rows[some], best.parameters[some], tighter)
+        exact = chunk.exact_y(torch.from_numpy(some)), None if taps is None else taps[some].double()
+        again = solve(*exact, some, best.parameters[some], tighter)
         again.converged |= best.converged[some]
         for name, values in vars(again).items():
-            getattr(best, name)[some] = values.to(getattr(best, name).dtype)
+            getattr(best, name)[some] = values
     return best

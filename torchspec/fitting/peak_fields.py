@@ -1,88 +1,120 @@
 """Fitted parameters and their errors as the result's per-peak fields, in the caller's units."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting.errors.covariance import Errors, within_peaks
+from torchspec.compiled import quietly
+from torchspec.fitting.errors.covariance import Errors, by_peak, columns_for, within_peaks
 from torchspec.fitting.errors.derived import derived_errors
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
 from torchspec.likelihood.chunk import Chunk
-from torchspec.model.description import EXTRA, POSITION, WIDTH
+from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
+from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel
-from torchspec.results.fields import CORE, WITH_TOTAL
+from torchspec.results.fields import CORE, WITH_TOTAL, Fields
 from torchspec.spectra import Frame
 
 # A metal's far tail cannot be told from the step. A Doniach–Šunjić line has this much more area per `tail`.
 _UNSEEN_TAIL = 0.2
 
 
+def _values(
+    shape: Shape, x: Tensor, peaks: Any, scale: ndarray, frame: Frame, longest: int
+) -> dict[str, Any]:
+    """The fields of `peaks` (B, K, M) that follow the data, with their gradient if `peaks` has one."""
+    height, *own = columns_for(shape, peaks)
+    units, width = np.ones((len(scale), 1, peaks.shape[-1])), abs(frame.scale)
+    units[..., AMPLITUDE] = scale
+    if isinstance(height, Tensor):
+        peaks, units = torch.as_tensor(peaks), torch.from_numpy(units)  # type: ignore[assignment]
+    height, stored = height * units[..., AMPLITUDE], torch.as_tensor(peaks * units)
+    found = {
+        "position": frame.to_caller(own[0]),
+        "height": height,
+        "fwhm": shape.full_width(x, *own) * width,
+        "area": height * shape.unit_area(x, *own) * width,
+        "mixing": np.full(height.shape, math.nan if shape.extras else getattr(shape, "mixing", math.nan)),
+        "peak_parameters": pad(stored, (0, lack), value=math.nan)
+        if (lack := longest - len(own) - 1)
+        else stored,
+    }
+    found |= {extra.name: values for extra, values in zip(shape.extras, own[2:], strict=True)}
+    return found | dict(zip(shape.derived, shape.derive(width, *own[1:]), strict=True))
+
+
+def _roots_of_diagonal(covariance: ndarray) -> ndarray:
+    return np.sqrt(np.maximum(covariance.diagonal(0, 1, 2), 0))
+
+
+def _as_tensors(fields: dict[str, Any]) -> Fields:
+    return {name: torch.from_numpy(v) if isinstance(v, ndarray) else v for name, v in fields.items()}
+
+
+@quietly
 def peak_fields(
     model: SpectrumModel,
     x: Tensor,
-    parameters: Tensor,
+    full: Tensor,
     errors: Errors,
-    at_bound: Tensor,
-    no_error: Tensor,
+    at_bound: ndarray,
+    no_error: ndarray,
     frame: Frame,
-    scale: Tensor,
-    offset: Tensor,
-) -> dict[str, Tensor]:
-    """Fields (B, K) in the model's order, and the working parameters from which curves are drawn."""
-    full, scale = model.expand(x, parameters), scale[:, None]
-    std = errors.std.masked_fill(no_error, math.nan)
-    width = abs(frame.scale)
-    longest = 3 + max((len(shape.extras) for shape in model.shapes), default=0)
-    runs = []
+    chunk: Chunk,
+) -> Fields:
+    """Fields (B, K) in the model's order, from all its parameters, and those from which curves are drawn."""
+    std, scale, width = (
+        np.where(no_error, math.nan, errors.std),
+        chunk.scale.numpy()[:, None],
+        abs(frame.scale),
+    )
+    longest = EXTRA + max((len(shape.extras) for shape in model.shapes), default=0)
+    source, runs = full if full.requires_grad else full.numpy(), []
     for first, stop in model.runs:
-        shape = model.shapes[first]
-        values, stds, flags = (model.run_parameters(v, first, stop) for v in (full, std, at_bound))
-        height, own = values[0] * scale, values[1:]
-        run = {
-            "position": frame.to_caller(own[0]),
-            "position_std": stds[1] * width,
-            "height": height,
-            "height_std": stds[0] * scale,
-            "fwhm": shape.full_width(x, *own) * width,
-            "fwhm_std": stds[2] * width,
-            "area": height * shape.unit_area(x, *own) * width,
-            "mixing": torch.full_like(
-                height, getattr(shape, "mixing", math.nan) if not shape.extras else math.nan
-            ),
-            "peak_parameters": pad(
-                torch.stack([height, *own], -1), (0, longest - len(values)), value=math.nan
-            ),
-        }
+        shape, (peaks, stds, flags) = (
+            model.shapes[first],
+            (by_peak(model, v, first, stop) for v in (source, std, at_bound)),
+        )
+        run = _values(shape, x, peaks, scale, frame, longest)
+        run["position_std"], run["fwhm_std"] = stds[..., POSITION] * width, stds[..., WIDTH] * width
+        run["height_std"] = stds[..., AMPLITUDE] * scale
         run["mixing_std"] = run["mixing"] * 0
-        for slot, extra in enumerate(shape.extras, EXTRA):
-            run[extra.name], run[f"{extra.name}_std"] = values[slot], stds[slot]
+        run |= {f"{extra.name}_std": stds[..., slot] for slot, extra in enumerate(shape.extras, EXTRA)}
         if shape.derived:
-            spreads = derived_errors(
-                shape, width, values, within_peaks(model, errors.covariance, first, stop)
-            )
-            unknown = torch.stack(stds[WIDTH:]).isnan().any(0)
-            for name, value, spread in zip(
-                shape.derived, shape.derive(width, *own[1:]), spreads, strict=True
-            ):
-                run[name], run[f"{name}_std"] = value, spread.masked_fill(unknown, math.nan)
+            own = torch.as_tensor(peaks).unbind(-1), within_peaks(model, errors.covariance, first, stop)
+            unknown = np.isnan(stds[..., WIDTH:]).any(-1)
+            for name, spread in zip(shape.derived, derived_errors(shape, width, *own), strict=True):
+                run[f"{name}_std"] = np.where(unknown, math.nan, spread.numpy())
         # One bit a parameter, in the order of `peak_parameters`.
-        run["bound_bits"] = sum(flag.long() << slot for slot, flag in enumerate(flags))  # type: ignore[assignment]
-        runs.append(run)
+        run["bound_bits"] = flags @ (1 << np.arange(flags.shape[-1]))
+        runs.append(_as_tensors(run))
 
     fields = _side_by_side(runs, full)
-    covariance = errors.area_covariance * (scale[..., None] * width).square()
-    lost = fields["height_std"].isnan()
-    fields["area_covariance"] = covariance
-    fields["position_covariance"] = errors.position_covariance * width**2
-    fields["area_std"] = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt().masked_fill(lost, math.nan)
-
-    background = model.background
-    units = torch.where(x.new_tensor([p.scales_with_y for p in background.coefficients]).bool(), scale, 1.0)
-    shift = offset[:, None] * (torch.arange(units.shape[1], device=x.device) == 0)
-    fields["background_parameters"] = model.coefficients(full) * units + shift
-    return fields
+    covariance = errors.area_covariance * np.square(scale[..., None] * width)
+    terms = model.background.coefficients
+    units, shift = (
+        np.where([term.scales_with_y for term in terms], scale, 1.0),
+        np.zeros((len(scale), len(terms))),
+    )
+    shift[:, :1] = chunk.offset.numpy()[:, None]
+    of_background: Any = map(torch.from_numpy, (units, shift)) if full.requires_grad else (units, shift)
+    units, shift = of_background
+    return fields | _as_tensors(
+        {
+            "area_covariance": covariance,
+            "position_covariance": errors.position_covariance * width**2,
+            "area_std": np.where(
+                np.isnan(fields["height_std"].numpy()), math.nan, _roots_of_diagonal(covariance)
+            ),
+            "background_parameters": source[:, model.offsets[-1] :] * units + shift,
+        }
+    )
 
 
 def _side_by_side(runs: list[dict[str, Tensor]], full: Tensor) -> dict[str, Tensor]:
@@ -99,94 +131,50 @@ def _side_by_side(runs: list[dict[str, Tensor]], full: Tensor) -> dict[str, Tens
     }
 
 
-def _shape_inflation(fields: dict[str, Tensor], chunk: Chunk, frame: Frame, noise_std: Tensor) -> Tensor:
+def untracked(values: Tensor) -> ndarray:
+    return (values.detach() if values.requires_grad else values).numpy()
+
+
+def _shape_inflation(fields: Fields, chunk: Chunk, frame: Frame, noise_std: ndarray) -> ndarray:
     """By how much an allowance for error of shape would multiply each peak's errors, (B, K)."""
-    height, position, fwhm = (fields[name].detach() for name in ("height", "position", "fwhm"))
+    height, n, noise = abs(untracked(fields["height"])), chunk.n.numpy()[:, None], chunk.noise
     if height.shape[1] == 0:
         return height
-    variance, weight = noise_std.square()[:, None], chunk.noise.weight
-    if weight is not None:
-        each = weight.pow(-2).nan_to_num(posinf=0.0)
-        point = torch.searchsorted(chunk.x, frame.to_working(position).to(chunk.x)).clamp(
-            max=len(chunk.x) - 1
-        )
-        relative = each.gather(1, point) * (chunk.n / each.sum(-1))[:, None]
-        variance = variance * relative.where(relative > 0, 1.0) * chunk.noise.points_per_sample()[:, None]
-    top, tallest = height.abs().max(-1, keepdim=True)
-    points = fwhm.gather(1, tallest) * chunk.n[:, None] / (2 * abs(frame.scale))
+    variance, rows = np.square(noise_std[:, None]), np.arange(len(n))[:, None]
+    if noise.weight is not None:
+        x, place = chunk.x.numpy(), frame.to_working(untracked(fields["position"]))
+        weight = noise.weight.numpy()[rows, np.minimum(x.searchsorted(place), len(x) - 1)]
+        mean = replace(noise, size=None).spread(chunk.n).numpy()[:, None]
+        relative = np.where(weight > 0, 1 / (np.square(weight) * mean), 1.0)
+        variance = variance * relative * noise.points_per_sample().numpy()[:, None]
+    tallest = rows, height.argmax(-1, keepdims=True)
     # A peak is measured where it has about this share of its height.
-    return (1 + 0.7 * SHAPE_VARIANCE * points * top * height.abs() / variance).sqrt()
+    share = 0.7 * SHAPE_VARIANCE / (2 * abs(frame.scale))
+    return np.sqrt(1 + share * n * untracked(fields["fwhm"])[tallest] * height[tallest] / variance * height)
 
 
+@quietly
 def total_errors(
-    fields: dict[str, Tensor],
-    total: Errors | None,
-    model: SpectrumModel,
-    chunk: Chunk,
-    frame: Frame,
-    noise_std: Tensor,
-) -> dict[str, Tensor]:
+    fields: Fields, total: Errors | None, model: SpectrumModel, chunk: Chunk, frame: Frame, noise_std: Tensor
+) -> Fields:
     """The `_total` fields, from the `total` errors of a fit with an allowance, or else by scaling its own."""
+    own = {name: fields[f"{name}_std"].numpy() for name in WITH_TOTAL}
     if total is None:
-        factor = _shape_inflation(fields, chunk, frame, noise_std)
-        found = {name: fields[f"{name}_std"] * factor for name in WITH_TOTAL}
-        covariance = fields["area_covariance"] * factor[:, :, None] * factor[:, None]
+        factor = _shape_inflation(fields, chunk, frame, noise_std.numpy())
+        found = {name: std * factor for name, std in own.items()}
+        covariance = fields["area_covariance"].numpy() * factor[:, :, None] * factor[:, None]
     else:
-        width, firsts = abs(frame.scale), chunk.index.new_tensor(model.offsets[:-1])
-        covariance = total.area_covariance * (chunk.scale[:, None, None] * width).square()
+        width, firsts = abs(frame.scale), np.array(model.offsets[:-1], np.int64)
+        covariance = total.area_covariance * np.square(chunk.scale.numpy()[:, None, None] * width)
         found = {
             "position": total.std[:, firsts + POSITION] * width,
             "fwhm": total.std[:, firsts + WIDTH] * width,
+            "area": _roots_of_diagonal(covariance),
         }
-        found["area"] = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
     if "tail" in fields:
-        unseen = (_UNSEEN_TAIL * fields["tail"] * fields["area"]).detach().nan_to_num(0.0)
+        unseen = _UNSEEN_TAIL * untracked(fields["tail"]) * untracked(fields["area"])
+        unseen[np.isnan(unseen)] = 0
         covariance = covariance + unseen[:, :, None] * unseen[:, None]
-        found["area"] = found["area"].hypot(unseen)
-    stds = {f"{name}_std_total": torch.maximum(found[name], fields[f"{name}_std"]) for name in WITH_TOTAL}
-    return stds | {"area_covariance_total": covariance}
-
-
-def arrange_by_state(
-    fields: dict[str, Tensor], peaks_per_line: int, there: Tensor | None = None
-) -> dict[str, Tensor]:
-    """The lines in order of position, each followed by its partner. Only peaks that are `there` stay."""
-    position = fields["position"][:, ::peaks_per_line].detach()
-    if there is None and bool((position.diff() >= 0).all()):
-        return fields
-    lines = position.argsort(dim=-1, stable=True)
-    order = (lines[..., None] * peaks_per_line + torch.arange(peaks_per_line, device=lines.device)).flatten(1)
-    if there is not None:
-        fields = fields | {
-            "n_peaks": there.sum(-1),
-            "group_index": lines.argsort(-1).repeat_interleave(peaks_per_line, 1),
-        }
-        kept_first = (~there).gather(1, order).to(torch.uint8).argsort(dim=-1, stable=True)
-        order = order.gather(1, kept_first)[:, : int(fields["n_peaks"].max())]
-    rows, arranged = torch.arange(len(order), device=order.device)[:, None], {}
-    absent = None if there is None or bool(there.all()) else ~there.gather(1, order)
-    for name, values in fields.items():
-        if "_covariance" in name:
-            values = values[rows[..., None], order[:, :, None], order[:, None, :]]
-            values = (
-                values
-                if absent is None
-                else values.masked_fill(absent[:, None] | absent[..., None], math.nan)
-            )
-        elif name not in ("background_parameters", "n_peaks"):
-            values = values[rows, order]
-            if absent is not None:
-                where = absent if values.ndim == 2 else absent[..., None]
-                values = values.masked_fill(where, math.nan if values.is_floating_point() else 0)
-        arranged[name] = values
-    return arranged
-
-
-def set_humps_aside(fields: dict[str, Tensor], peaks_per_line: int, humps: Tensor) -> dict[str, Tensor]:
-    """The bands in order of position. The peaks that are `humps` (B, K) become part of the background."""
-    if not bool(humps.any()):
-        return arrange_by_state(fields, peaks_per_line)
-    own = {name: fields[name] for name in ("position", "peak_parameters")}
-    bands = arrange_by_state(fields, peaks_per_line, ~humps)
-    del bands["group_index"]
-    return bands | {"hump_parameters": arrange_by_state(own, peaks_per_line, humps)["peak_parameters"]}
+        found["area"] = np.hypot(found["area"], unseen)
+    stds = {f"{name}_std_total": np.maximum(found[name], std) for name, std in own.items()}
+    return _as_tensors(stds | {"area_covariance_total": covariance})

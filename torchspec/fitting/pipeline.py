@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchspec.backends.solver import Solver, choose_backend
+from torchspec.compiled import quietly
 from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.known_starts import candidate_starts, with_counts_matched, with_tails_held
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.finish import finish
+from torchspec.fitting.peak_fields import untracked
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import loop, thresholds
 from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
@@ -46,7 +49,7 @@ def _find_lines(plan: Plan, chunk: Chunk, count: int) -> Tensor:
     backend = choose_backend(
         "tensor" if plan.settings.backend == "tensor" else "auto", family.model(1), plan.device
     )
-    candidates = Candidates(family, chunk, Solver(plan.x, backend), "bic", count)
+    candidates = Candidates(family, chunk, Solver(plan.x, backend, device=plan.device), "bic", count)
     finder = loop.Search(candidates, count)
     finder.begin()
     finder.run()
@@ -61,19 +64,16 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     starts = with_counts_matched(family, chunk, starts, plan.solver.ranking, limits)
     starts = with_tails_held(family, chunk, starts, plan.solver.ranking, limits)
     entry, each = candidates.entry(count), starts.shape[1]
-    entry.parameters[:], entry.background_kind[:] = starts[:, 0], family.backgrounds.first
-    several_backgrounds = len(family.backgrounds.names) > 1
-    if plan.allows or each > 1 or several_backgrounds or plan.noise in ESTIMATED_NOISES:
-        rows = candidates.rows.repeat_interleave(each)
-        candidates.offer(
-            count,
-            rows,
-            starts.flatten(0, 1),
-            entry.background_kind[rows],
-            limits,
-            handicap.repeat(len(chunk)),
-        )
-
+    entry.arrays.parameters[:], entry.arrays.background_kind[:] = (
+        starts.numpy()[:, 0],
+        family.backgrounds.first,
+    )
+    if not (plan.allows or each > 1 or len(family.backgrounds.names) > 1 or plan.noise in ESTIMATED_NOISES):
+        return candidates  # the last solve is the only one
+    rows = candidates.rows.repeat_interleave(each)
+    candidates.offer(
+        count, rows, starts.flatten(0, 1), entry.background_kind[rows], limits, handicap.repeat(len(chunk))
+    )
     explore = loop.Search(candidates, moves=["background"], limits=limits).run
     if plan.allows:
         begin_allowance(chunk, plan.noise)
@@ -115,115 +115,122 @@ def find_candidates(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor | None
 
 def _find(plan: Plan, chunk: Chunk) -> list[Found]:
     """The fits of a chunk of usable spectra, in groups that share a family."""
-    rows, groups = torch.arange(len(chunk), device=plan.device), list[Found]()
+    rows, groups = torch.arange(len(chunk)), list[Found]()
     if plan.network is not None:
         groups, rows = fit_from_network(plan, chunk)
         chunk = chunk.select(rows)
-    if len(rows) and plan.bands is not None:
+    if len(chunk) == 0:
+        return groups
+    if plan.bands is not None:
         groups += [found._replace(rows=rows[found.rows]) for found in find_bands(plan, plan.bands, chunk)]
-    elif len(rows) and plan.levels is not None:
+    elif plan.levels is not None:
         groups += [found._replace(rows=rows[found.rows]) for found in find_states(plan, chunk)]
-    elif len(rows):
+    else:
         candidates, most = find_candidates(plan, chunk)
         groups.append(Found(candidates, candidates.rows, rows, most))
     return groups
 
 
 def _compare_counts(
-    candidates: Candidates, rows: Tensor, count: Tensor | int, own: Tensor
-) -> tuple[Fields, Tensor]:
+    candidates: Candidates, rows: Tensor, count: ndarray | int, own: ndarray
+) -> tuple[dict[str, ndarray], ndarray]:
     """The fields about other counts, and the chosen one's lead over the best that the rules allow."""
     if len(candidates.entries) == 1 and isinstance(count, int):  # a known model has no rivals
-        score = pad(own.nan_to_num(math.nan, math.nan, math.nan)[:, None], (count, 0), value=math.nan)
-        fields = {"criterion_by_count": score, "rejection_by_count": rows.new_zeros(score.shape)}
-        return fields | {"runner_up": torch.full_like(rows, -1)}, torch.full_like(own, math.inf)
+        score = np.full((len(own), count + 1), math.nan)
+        np.copyto(score[:, count], own, where=np.isfinite(own))
+        fields = {"criterion_by_count": score, "rejection_by_count": np.zeros(score.shape, np.int64)}
+        return fields | {"runner_up": np.full(len(own), -1)}, np.full(len(own), math.inf)
     if isinstance(candidates.family, BandFamily):
-        score, rejected = scores_by_bands(candidates, candidates.family, rows)
+        score, rejected = (values.numpy() for values in scores_by_bands(candidates, candidates.family, rows))
     else:
-        score, rejected = (values[rows] for values in candidates.scores())
-    kept = (rejected == 0) & score.isfinite()
-    every = candidates.rows[: len(rows)]
-    score[every, count], kept[every, count] = own, False
-    rival, runner_up = score.masked_fill(~kept, math.inf).min(-1)
+        score, rejected = (values.numpy()[rows.numpy()] for values in candidates.scores())
+    kept, chosen = (rejected == 0) & np.isfinite(score), (np.arange(len(own)), count)
+    score[chosen], kept[chosen] = own, False
+    rivals = np.where(kept, score, math.inf)
     # A rejected fit is listed only as evidence against its count.
-    shown = score.isfinite() & (kept | (score >= own[:, None]))
+    shown = np.isfinite(score) & (kept | (score >= own[:, None]))
     fields = {
-        "criterion_by_count": score.masked_fill(~shown, math.nan),
+        "criterion_by_count": np.where(shown, score, math.nan),
         "rejection_by_count": rejected,
-        "runner_up": runner_up.masked_fill(rival.isinf(), -1),
+        "runner_up": np.where(kept.any(-1), rivals.argmin(-1), -1),
     }
-    return fields, rival - own
+    return fields, rivals.min(-1) - own
 
 
-def _level_fields(found: Found, layout: Layout, rows: Tensor, fields: Fields) -> Fields:
+def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Fields) -> dict[str, ndarray]:
     """A level counts as used where a line of it was found."""
-    allowance = found.candidates.chunk.allowance
-    if "line_kind" not in fields:  # bands, or free peaks from a network
-        index = torch.arange(fields["position"].shape[1], device=rows.device).expand(len(rows), -1)
-        per_line = layout.peaks_per_line
-        fields |= {
-            "group_index": index // per_line,
-            "line_kind": (index % per_line + LineKind.MAIN) * (per_line > 1),
-        }
-    used = ((fields["line_kind"] != LineKind.FOREIGN) & fields["position"].isfinite()).any(-1)
-    return {
+    allowance, position, added = found.candidates.chunk.allowance, untracked(fields["position"]), {}
+    if "line_kind" in fields:
+        kind = fields["line_kind"].numpy()
+    else:  # bands, or free peaks from a network
+        index, per_line = np.tile(np.arange(position.shape[1]), (len(rows), 1)), layout.peaks_per_line
+        kind = (index % per_line + LineKind.MAIN) * (per_line > 1)
+        added = {"group_index": index // per_line, "line_kind": kind}
+    used = ((kind != LineKind.FOREIGN) & np.isfinite(position)).any(-1).astype(np.int64)
+    return added | {
         "level_code": used * level_code(found.level),
         "level_origin": used * LEVEL_SOURCES.index(found.source),
-        "allowed_for": torch.zeros_like(rows) if allowance is None else (~allowance.determined[rows]).long(),
+        "allowed_for": 0 * used
+        if allowance is None
+        else (~allowance.determined.numpy()[rows]).astype(np.int64),
     }
 
 
+@quietly
 def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[Tensor, Fields]]:
     """The fields of each group of rows that share a count."""
     candidates, parts = found.candidates, []
-    in_chunk = torch.zeros_like(candidates.rows).index_copy_(0, found.chosen, found.rows)
+    family, allowed = candidates.family, candidates.chunk.allowance is not None
+    in_chunk, of_bands = np.zeros(len(candidates.chunk), np.int64), isinstance(family, BandFamily)
+    in_chunk[found.chosen.numpy()] = found.rows.numpy()
     if tracked is not None:
         with torch.enable_grad():
-            tracked = tracked[in_chunk]
+            tracked = tracked[torch.from_numpy(in_chunk)]
     for count, rows in candidates.winners(found.chosen):
-        entry, allowed = candidates.entry(count), candidates.chunk.allowance is not None
+        entry, own = candidates.entry(count).arrays, rows.numpy()
         if allowed:
             conclude(candidates, count, rows, plan.noise, (found.strict or {}).get(count))
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
-        faults |= {fault: found[rows] for fault, found in masking_faults(candidates.chunk).items()}
-        surcharge = candidates.penalty[rows] * candidates.family.backgrounds.extra_parameters(
-            entry.background_kind[rows]
+        faults |= {fault: lost[own] for fault, lost in masking_faults(candidates.chunk).items()}
+        surcharge = (
+            candidates.penalty.numpy()[own] * family.backgrounds.extra_parameters[entry.background_kind[own]]
         )
-        own = entry.score[rows] if allowed else fields[plan.settings.criterion] + surcharge
-        of_bands = isinstance(candidates.family, BandFamily)
-        reported = fields["n_peaks"] // plan.layout.peaks_per_line if of_bands else count
-        of_counts, lead = _compare_counts(candidates, rows, reported, own)
+        score = entry.score[own] if allowed else fields[plan.settings.criterion].numpy() + surcharge
+        reported = fields["n_peaks"].numpy() // plan.layout.peaks_per_line if of_bands else count
+        added, lead = _compare_counts(candidates, rows, reported, score)
         if plan.count is None and found.most is not None:
             limit = Status.PEAK_LIMIT if count >= plan.max_peaks else Status.TOO_FEW_POINTS
-            faults[limit] = found.most[rows] == count
+            faults[limit] = found.most.numpy()[own] == count
             faults[Status.OUTLIERS] &= ~faults[limit]  # they are then the peaks that found no room
             faults[Status.CLOSE_CALL] = lead < (
                 thresholds.STATES_CLOSE_CALL if allowed and not of_bands else thresholds.CLOSE_CALL
             )
         if plan.network is not None:
-            fields["fell_back"] = torch.full_like(faults[Status.FAILED], found.searched)
+            added["fell_back"] = np.full(len(own), found.searched)
         if plan.layout.by_state:
-            fields |= _level_fields(found, plan.layout, rows, fields)
-        parts.append((in_chunk[rows], fields | of_counts | status_fields(faults)))
+            added |= _level_fields(found, plan.layout, own, fields)
+        fields |= {name: torch.from_numpy(values) for name, values in added.items()}
+        parts.append((torch.from_numpy(in_chunk[own]), fields | status_fields(faults)))
     return parts
 
 
 def hopeless(plan: Plan, chunk: Chunk) -> Tensor:
     """The status of the spectra that cannot be fitted at all, and zero for the others."""
-    status = torch.where(chunk.flat, Status.FLAT, Status.GOOD)
-    return status.masked_fill(chunk.n <= plan.n_needed, Status.NO_DATA)
+    status = chunk.flat.numpy() * np.int64(Status.FLAT)
+    status[chunk.n.numpy() <= plan.n_needed] = Status.NO_DATA
+    return torch.from_numpy(status)
 
 
 def assemble(plan: Plan, status: Tensor, parts: Sequence[tuple[Tensor, Fields]]) -> Fields:
     """The chunk's fields from `parts`, whose rows count the usable spectra only."""
-    usable, lost = (status == 0).nonzero()[:, 0], status.nonzero()[:, 0]
+    usable, lost = (torch.from_numpy(mask.nonzero()[0]) for mask in (status.numpy() == 0, status.numpy()))
     placed = [(lost, blank_fields(plan.layout, status[lost]))] if len(lost) else []
     for rows, fields in parts:
-        failed = fields["status"] == Status.FAILED
-        if bool(failed.any()):
+        if Status.FAILED.value in fields["status"].numpy():
+            failed = fields["status"] == Status.FAILED
             placed.append((usable[rows[failed]], blank_fields(plan.layout, fields["status"][failed])))
             rows, fields = rows[~failed], {name: values[~failed] for name, values in fields.items()}
-        placed.append((usable[rows], fields))
+        placed.append((usable[rows] if len(lost) else rows, fields))
     if plan.network is not None:
         for _, fields in placed:
             fields.setdefault("fell_back", torch.zeros_like(fields["status"], dtype=torch.bool))
@@ -236,7 +243,7 @@ def fit_chunk(plan: Plan, rows: slice) -> Fields:
     with torch.no_grad():
         chunk = plan.chunk(rows)
         status = hopeless(plan, chunk)
-        usable = (status == 0).nonzero()[:, 0]
+        usable = torch.from_numpy((status.numpy() == 0).nonzero()[0])
     if len(usable) < len(chunk):
         chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
     if len(usable):

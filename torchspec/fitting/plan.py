@@ -63,7 +63,7 @@ class Plan:
         check_choice("backend", settings.backend, BACKEND_NAMES)
         check_count("seed", settings.seed)
         self.device, self.dtype = working_device(settings.device, data.y), _working_dtype(settings.dtype)
-        self.x = data.working_x.to(self.device)
+        self.x = data.working_x
         self.noise = settings.noise if isinstance(settings.noise, str) else "given"
         check_choice("noise", self.noise, NOISES if isinstance(settings.noise, str) else [self.noise])
         self.std: Tensor | None = None
@@ -110,7 +110,7 @@ class Plan:
         if not self.rescale:
             self.dtype = torch.float64
         backend = choose_backend(settings.backend, model, self.device, settings.optimizer)
-        self.solver = Solver(self.x, backend, settings.optimizer)
+        self.solver = Solver(self.x, backend, settings.optimizer, self.device)
         self.limits = self._limits()
 
     @classmethod
@@ -285,11 +285,11 @@ class Plan:
         return limits
 
     def raw(self, rows: slice) -> Tensor:
-        """Those spectra in working order, on the working device."""
+        """Those spectra in working order, on the CPU."""
         return self._in_working_order(self.data.y[rows])
 
     def _in_working_order(self, values: Tensor) -> Tensor:
-        return spectra.in_working_order(values.to(self.device), self.data.order)
+        return spectra.in_working_order(values.cpu(), self.data.order)
 
     def chunk(self, rows: slice) -> Chunk:
         raw = self.raw(rows)
@@ -299,8 +299,9 @@ class Plan:
             std = std.where(std > 0, math.nan)
         return Chunk.prepare(
             self.x,
+            self.lines.pruning.step,
             raw,
-            torch.arange(len(raw), device=self.device) + (rows.start or 0),
+            torch.arange(first := rows.start or 0, first + raw.shape[0]),
             self.dtype,
             shift=self.layout.background.has_offset,
             rescale=self.rescale,
@@ -318,4 +319,4 @@ class Plan:
             return None
         from torchspec.signal.filter_edge import find_filter_edge
 
-        return self.data.frame.to_working(find_filter_edge(self.data.x, self.data.y[rows]).to(self.device))
+        return self.data.frame.to_working(find_filter_edge(self.data.x, self.data.y[rows].cpu()))

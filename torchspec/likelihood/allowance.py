@@ -5,13 +5,15 @@ times the noise, and a criterion that knows only the noise buys it with further 
 variance is raised in proportion to the signal there. Being weights, the allowance runs on every back end.
 """
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+import math
+from dataclasses import dataclass
 
-import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchspec.likelihood.gaussian import Noise
+from torchspec.compiled import blank, loop
+from torchspec.likelihood.gaussian import Noise, points_per_sample
+from torchspec.likelihood.rows import is_every, placed, selected
 
 # The variance at the top of the tallest line, per point in its width and over its squared height. It stands
 # for an error of about 3.5% of the height that is correlated over a third of the width.
@@ -19,7 +21,29 @@ SHAPE_VARIANCE = 4e-4
 # A background is no more exact than a line. It gets the allowance of a signal of this share of the top.
 BACKGROUND_SHARE = 0.01
 # A Gaussian's steepest slope is this times its height over its full width.
-_STEEPEST = 1.43
+STEEPEST = 1.43
+
+
+@loop(200)
+def _widen(
+    first: int,
+    stop: int,
+    level: ndarray,
+    weight: ndarray,
+    reflection: ndarray,
+    variance: ndarray,
+    waived: ndarray,
+    times: int,
+    share: ndarray,
+    widened: ndarray,
+) -> None:
+    for b in range(first, stop):
+        per_level = 1 / level[b]
+        harm = 0.0 if times == 0 and waived[b] else per_level / points_per_sample(reflection[b])
+        for i in range(weight.shape[1]):
+            own = 1 / (1 + harm * variance[b, i] * weight[b, i] * weight[b, i])
+            share[b, i] = own = own * own if times == 2 else own
+            widened[b, i] = weight[b, i] * math.sqrt(per_level * own)
 
 
 @dataclass
@@ -38,50 +62,78 @@ class Allowance:
     determined: Tensor  # (B,): the data then also settle its lines' shapes, which need no priors
 
     def select(self, rows: Tensor) -> "Allowance":
-        chosen: dict[str, Any] = {
-            name: values[rows] for name, values in vars(self).items() if name != "noise"
-        }
-        return replace(self, **chosen, noise=self.noise.select(rows))
+        chosen = selected(self, rows, self.top.shape[0])
+        chosen.noise = self.noise.select(rows)
+        return chosen
 
     def update(self, rows: Tensor, other: "Allowance") -> None:
         """Makes `other` the allowance of `rows`."""
         self.noise.update(rows, other.noise)
-        for field in fields(self)[1:]:
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        every = is_every(rows, self.top.shape[0])
+        for name, new in vars(other).items():
+            if name != "noise":
+                setattr(self, name, new if every else placed(getattr(self, name), rows, new))
 
     def noise_precision(self) -> Tensor:
         """One over the variance of each point's noise, (B, N). It is zero where the point is masked."""
         precision = (1 / self.level).to(self.variance)[:, None].expand_as(self.variance)
         return precision if self.noise.weight is None else precision * self.noise.weight.square()
 
+    def _share_and_weight(self, times: int) -> list[Tensor]:
+        noise, shape, dtype = self.noise, self.variance.shape, self.variance.dtype
+        inputs = self.level, noise.weight, noise.reflection, self.variance, self.waived, times
+        return _widen(shape[0], *inputs, out=(blank(dtype, *shape), blank(dtype, *shape)))
+
     def noise_share(self) -> Tensor:
         """The noise's part of each point's variance on the scale of a line, (B, N)."""
-        return 1 / (1 + self.variance * self.noise_precision() / self.noise.points_per_sample()[:, None])
+        return self._share_and_weight(1)[0]
 
-    def widened(self, share: Tensor | None = None) -> Noise:
-        """The noise with the allowance where it is not waived, or else with its precision cut to `share`."""
-        if share is None:
-            share = torch.where(self.waived[:, None], 1.0, self.noise_share())
-        noise, weight = self.noise, (self.noise_precision() * share).sqrt()
+    def widened(self, times: int = 0) -> Noise:
+        """The noise with the allowance where it is not waived.
+
+        With `times` of one or two, every spectrum's precision is instead cut that often by `noise_share`.
+        """
+        noise, (share, weight) = self.noise, self._share_and_weight(times)
         wide = Noise.estimated(
             noise.kind, weight, noise.reflection, noise.n_parameters, noise.silent, absolute=True
         )
         if noise.zero is not None and noise.size is not None:
             lowered = (1 - share) / (weight.square() * noise.size[:, None])
-            wide.zero, wide.size = noise.zero - lowered.nan_to_num(0.0, 0.0, 0.0), noise.size.clone()
+            wide.zero, wide.size = noise.zero - lowered.nan_to_num(0.0, 0.0, 0.0), noise.size
         return wide
 
 
-def shape_variance(x: Tensor, signal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+@loop(400)
+def _measure_signal(
+    first: int,
+    stop: int,
+    x: ndarray,
+    step: float,
+    signal: ndarray,
+    variance: ndarray,
+    top: ndarray,
+    width: ndarray,
+    in_points: ndarray,
+) -> None:
+    for b in range(first, stop):
+        before = highest = max(signal[b, 0], 0.0)
+        steepest = 1e-20
+        for i in range(1, len(x)):
+            own = max(signal[b, i], 0.0)
+            steepest = max(steepest, abs(own - before) / max(x[i] - x[i - 1], step / 2))
+            before, highest = own, max(highest, own)
+        top[b], width[b] = highest, min(max(STEEPEST * highest / steepest, 2 * step), 1.0)
+        in_points[b] = width[b] / step
+        factor = SHAPE_VARIANCE * in_points[b] * highest
+        for i in range(len(x)):
+            variance[b, i] = factor * (max(signal[b, i], 0.0) + BACKGROUND_SHARE * highest)
+
+
+def measure_signal(x: Tensor, step: float, signal: Tensor) -> list[Tensor]:
     """`Allowance.variance`, `top`, `width` and `width_in_points`, for a smooth `signal` (B, N).
 
     The width comes from the steepest flank, so it does not depend on how the signal is divided into lines.
     """
-    steps = x.diff()
-    step = steps[steps > 0].median()
-    signal = signal.clamp(min=0)
-    top = signal.amax(-1)
-    steepest = (signal.diff().abs() / steps.clamp(min=step / 2)).amax(-1)
-    width = torch.maximum(_STEEPEST * top / steepest.clamp(min=1e-20), 2 * step).clamp(max=1)
-    local = signal + BACKGROUND_SHARE * top[:, None]
-    return (SHAPE_VARIANCE * width / step * top)[:, None] * local, top, width, width / step
+    size, dtype = signal.shape[0], signal.dtype
+    out = blank(dtype, *signal.shape), blank(dtype, size), blank(dtype, size), blank(dtype, size)
+    return _measure_signal(size, x, step, signal, out=out)

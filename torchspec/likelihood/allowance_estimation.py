@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchspec.compiled import blank, helper, loop
 from torchspec.likelihood import estimation
-from torchspec.likelihood.allowance import SHAPE_VARIANCE, Allowance, shape_variance
-from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import CORRELATED, COUNTS, ORDER, Noise, whiten
+from torchspec.likelihood.allowance import SHAPE_VARIANCE, Allowance, measure_signal
+from torchspec.likelihood.chunk import Chunk, end_points
+from torchspec.likelihood.gaussian import CORRELATED, ORDER, Noise, points_per_sample, whiten
+from torchspec.likelihood.rows import changed
 
 # At a quiet end, the background passes within this share of the signal's top from the data.
 END_SHARE = 0.01
@@ -30,61 +32,136 @@ _BAND_SPAN = 8
 _BAND_FLOOR = 1e-3
 
 
-def box_means(
-    values: Tensor, valid: Tensor, length: Tensor, shift: Tensor | int = 0
-) -> tuple[Tensor, Tensor]:
-    """The mean of `values` (B, N) over `length` (B, 1) points around each, and how many were valid."""
-    points = values.shape[1]
-    first = torch.arange(points, device=values.device) - length // 2 + shift
-    first, stop = first.clamp(0, points), (first + length).clamp(0, points)
-    sums, counts = (pad(v, (1, 0)).cumsum(-1) for v in ((values * valid).double(), valid.double()))
-    count = counts.gather(1, stop) - counts.gather(1, first)
-    return ((sums.gather(1, stop) - sums.gather(1, first)) / count.clamp(min=1)).to(values), count
+@helper
+def running_sums(values: ndarray, valid: ndarray, sums: ndarray) -> None:
+    """Fills `sums` (2, N + 1) with the sum and the number of the valid values before each point."""
+    total = count = 0.0
+    for i in range(len(values)):
+        if valid[i]:
+            total, count = total + values[i], count + 1
+        sums[0, i + 1], sums[1, i + 1] = total, count
+
+
+@helper
+def box_mean(sums: ndarray, middle: int, length: int) -> tuple[float, float]:
+    """The mean over `length` points around one, and how many were valid, from `running_sums`."""
+    first, last = middle - length // 2, sums.shape[1] - 1
+    low, high = np.uintp(min(max(first, 0), last)), np.uintp(min(max(first + length, 0), last))
+    count = sums[1, high] - sums[1, low]
+    return (sums[0, high] - sums[0, low]) / max(count, 1.0), count
+
+
+@loop(200)
+def _box_means(
+    first: int, stop: int, values: ndarray, valid: ndarray, length: ndarray, means: ndarray, counts: ndarray
+) -> None:
+    sums = np.zeros((2, values.shape[1] + 1))
+    for b in range(first, stop):
+        running_sums(values[b], valid[b], sums)
+        for i in range(values.shape[1]):
+            means[b, i], counts[b, i] = box_mean(sums, i, length[b])
+
+
+def box_means(values: Tensor, valid: Tensor, length: Tensor | ndarray) -> list[Tensor]:
+    """The mean of `values` (B, N) over `length` (B,) points around each, and how many were valid."""
+    shape, dtype = values.shape, values.dtype
+    return _box_means(shape[0], values, valid, length, out=(blank(dtype, *shape), blank(dtype, *shape)))
 
 
 def white_noise(chunk: Chunk, curve: Tensor, mode: str) -> Noise:
     """The caller's noise, or else uncorrelated noise whose variance may follow `curve`."""
-    valid, none = chunk.valid_points(), curve.new_zeros(len(curve), ORDER)
     if mode == "given":
-        return chunk.noise if chunk.allowance is None else chunk.allowance.noise
+        return changed(chunk.noise if chunk.allowance is None else chunk.allowance.noise)
+    valid, plain = chunk.valid_points(), Noise.uniform(curve, None)
     if mode == "uniform":
         return Noise.estimated(
-            none[:, 0].long(), valid.to(curve), none, none[:, 0].clone(), none[:, 0].clone()
+            plain.kind, valid.to(curve), plain.reflection, plain.n_parameters, plain.silent
         )
-    weight, counts, n_parameters, silent = estimation.variance_function(chunk, curve, valid, mode != "counts")
-    return chunk.counting(Noise.estimated(COUNTS * counts, weight, none, n_parameters, silent), curve)
+    kind, weight, n_parameters, silent = estimation.variance_function(chunk, curve, valid, mode != "counts")
+    return chunk.counting(Noise.estimated(kind, weight, plain.reflection, n_parameters, silent), curve)
 
 
 def _band_variance(signal: Tensor, top: Tensor, in_points: Tensor) -> Tensor:
     """The allowance where each band's error goes with its own area, and not with the tallest one's."""
-    length = (_BAND_SPAN * in_points).round().long()[:, None] | 1
+    length = (_BAND_SPAN * in_points).round().long() | 1
     means, counts = box_means(signal, torch.ones_like(signal, dtype=torch.bool), length)
     floor = _BAND_FLOOR * (in_points * top.square())[:, None]
-    return SHAPE_VARIANCE * (means * counts.to(signal) * signal + floor)
+    return SHAPE_VARIANCE * (means * counts * signal + floor)
 
 
-def assemble(chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor) -> Allowance:
-    level = torch.maximum(level.double().nan_to_num(0.0), chunk.least_cost() / chunk.n)
-    level = torch.where(noise.variance.isnan(), level, noise.variance)
-    variance, top, width, in_points = shape_variance(chunk.x, signal)
-    if chunk.optical:
-        variance = _band_variance(signal.clamp(min=0), top, in_points)
-    ends = torch.stack(chunk.ends(), -1)
-    found = Allowance(
-        noise, level, variance, top, width, in_points, ends, ends, *chunk.flat.new_zeros(2, len(chunk))
+def _measure(chunk: Chunk, signal: Tensor) -> list[Tensor]:
+    variance, top, width, in_points = measure_signal(chunk.x, chunk.step, signal)
+    return [
+        _band_variance(signal.clamp(min=0), top, in_points) if chunk.optical else variance,
+        top,
+        width,
+        in_points,
+    ]
+
+
+@helper
+def _settled_level(estimate: float, known: float, least: float) -> float:
+    return known if not math.isnan(known) else estimate if estimate > least else least
+
+
+@loop(1000)
+def _doubt_ends(
+    first: int,
+    stop: int,
+    estimate: ndarray,
+    known: ndarray,
+    least: ndarray,
+    weight: ndarray,
+    reflection: ndarray,
+    valid: ndarray,
+    signal: ndarray,
+    top: ndarray,
+    in_points: ndarray,
+    count: int,
+    level: ndarray,
+    ends_std: ndarray,
+) -> None:
+    points = signal.shape[1]
+    for b in range(first, stop):
+        level[b] = _settled_level(estimate[b], known[b], least[b])
+        for side in range(2):
+            outer = inner = precision = 0.0
+            rank = 0
+            for step in range(points):
+                at = points - 1 - step if side else step
+                if rank + 1 > count + in_points[b] / 2:
+                    break
+                if valid[b, at]:
+                    rank += 1
+                    if rank <= count:
+                        outer, precision = outer + signal[b, at], precision + weight[b, at] ** 2
+                    else:
+                        inner += signal[b, at]
+            # An end is not quiet where the signal is still falling there.
+            fall = inner / max(rank - count, 1) - outer / min(rank, count)
+            of_noise = level[b] / precision * min(rank, count) / count * points_per_sample(reflection[b])
+            ends_std[b, side] = math.sqrt(of_noise + (END_SHARE * top[b]) ** 2 + fall**2)
+
+
+def _least_level(chunk: Chunk) -> ndarray:
+    return chunk.least_cost().numpy() / chunk.n.numpy()
+
+
+def assemble(
+    chunk: Chunk, noise: Noise, level: Tensor, signal: Tensor, measured: list[Tensor] | None = None
+) -> Allowance:
+    """`measured` is what `measure_signal` gives for the `signal`, if that is known."""
+    (variance, top, width, in_points), size = measured or _measure(chunk, signal), len(chunk)
+    level, ends_std = _doubt_ends(
+        size,
+        *(level.double(), noise.variance, _least_level(chunk), noise.weight, noise.reflection),
+        *(chunk.valid_points(), signal, top, in_points, end_points(signal.shape[1])),
+        out=(np.empty(size), blank(signal.dtype, size, 2)),
     )
-    # An end is not quiet where the signal is still falling there.
-    count, valid = chunk.end_points, chunk.valid_points()
-    rank = valid.cumsum(-1)
-    sides = torch.stack([rank, rank[:, -1:] + 1 - rank], 1).masked_fill(~valid[:, None], len(chunk.x) + 1)
-    outer, inner = sides <= count, (sides > count) & (sides <= count + in_points[:, None, None] / 2)
-    outer, inner = (mask / mask.sum(-1, keepdim=True).clamp(min=1) for mask in (outer, inner))
-    fall = ((inner - outer) * signal[:, None]).sum(-1)
-    of_noise = (
-        1 / (outer * found.noise_precision()[:, None]).sum(-1) / count * noise.points_per_sample()[:, None]
+    nowhere = torch.from_numpy(np.zeros(size, np.bool_))
+    return Allowance(
+        noise, level, variance, top, width, in_points, chunk.end_levels, ends_std, nowhere, nowhere
     )
-    found.ends_std = (of_noise + (END_SHARE * top[:, None]).square() + fall.square()).sqrt()
-    return found
 
 
 def _unless_crowded(chunk: Chunk, noise: Noise, level: Tensor) -> Tensor:
@@ -98,78 +175,120 @@ def _unless_crowded(chunk: Chunk, noise: Noise, level: Tensor) -> Tensor:
     return torch.where(_CROWDED * finest < level, finest, level)
 
 
+@loop(200)
+def _bend_power(
+    first: int, stop: int, y: ndarray, valid: ndarray, weight: ndarray, length: ndarray, power: ndarray
+) -> None:
+    """What second differences of means over `length` points say of the variance, or NaN at a gap."""
+    sums = np.zeros((2, y.shape[1] + 1))
+    for b in range(first, stop):
+        running_sums(y[b], valid[b], sums)
+        for i in range(y.shape[1]):
+            bend = found = 0.0
+            for side in range(-1, 2):
+                mean, count = box_mean(sums, i + side * length[b], length[b])
+                bend, found = bend + (mean if side else -2 * mean), found + count
+            power[b, i] = (bend * weight[b, i]) ** 2 * length[b] / 6 if found == 3 * length[b] else math.nan
+
+
 def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     """Before any fit. `bump_points` (B,) is the width of the most prominent bump, and `mode` the `noise=`.
 
     The noise is taken as white, at the level that it has on the scale of a line. That is right for the count
     of lines even if it is correlated.
     """
-    valid, length = chunk.valid_points(), (bump_points * _SMOOTHING).round().long().clamp(min=1)[:, None]
-    smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, (length | 1).clamp(min=3))[0]
+    valid, length = (
+        chunk.valid_points(),
+        np.maximum((bump_points.numpy() * _SMOOTHING).round(), 1).astype(np.int64),
+    )
+    smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, np.maximum(length | 1, 3))[0]
     noise = white_noise(chunk, smooth, mode)
-    (before, n_before), (own, n_own), (after, n_after) = (
-        box_means(chunk.y, valid, length, side * length) for side in (-1, 0, 1)
+    (power,) = _bend_power(
+        len(chunk), chunk.y, valid, noise.weight, length, out=(blank(smooth.dtype, *smooth.shape),)
     )
-    bend = (before + after - 2 * own) * (1 if noise.weight is None else noise.weight)
-    power = (bend.square() * length / 6).masked_fill(n_before + n_own + n_after < 3 * length, math.nan)
-    typical = power.nanmedian(-1).values / _MEDIAN_OF_SQUARE
-    # Sparse counts are mostly zeros, and have a median of zero.
-    level = torch.where(typical > 0, typical, power.nanmean(-1))
-    level = _unless_crowded(chunk, noise, level)
-    low, high = chunk.ends()
-    baseline = torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
-    return assemble(chunk, noise, level, (smooth - baseline) * valid)
+    level = power.nanmedian(-1).values / _MEDIAN_OF_SQUARE
+    if not (level.numpy() > 0).all():  # sparse counts are mostly zeros, and have a median of zero
+        level = torch.where(level > 0, level, power.nanmean(-1))
+    return assemble(chunk, noise, _unless_crowded(chunk, noise, level), (smooth - chunk.baseline()) * valid)
 
 
-def white_level(residual: Tensor, valid: Tensor, trust: Tensor) -> Tensor:
+@helper
+def _white_level(residual: ndarray, weight: ndarray, valid: ndarray, trust: ndarray) -> float:
     """The variance of white noise from second differences, which see little of a smooth misfit."""
-    trust = trust[:, 1:-1] * (valid[:, 2:] & valid[:, 1:-1] & valid[:, :-2])
-    return (residual.diff(n=2).square() * trust).sum(-1) / (6 * trust.sum(-1))
+    total = mass = 0.0
+    for i in range(2, len(valid)):
+        if valid[i] and valid[i - 1] and valid[i - 2]:
+            bend = (
+                residual[i] * weight[i]
+                - 2.0 * residual[i - 1] * weight[i - 1]
+                + residual[i - 2] * weight[i - 2]
+            )
+            total, mass = total + bend * bend * trust[i - 1], mass + trust[i - 1]
+    return total / (6 * mass)
 
 
-def trust(allowance: Allowance) -> Tensor:
-    """How much each point says of the noise. Differences still see the misfit of a line a few points wide."""
-    return 1 / (
-        1 + allowance.variance * allowance.noise_precision() / allowance.width_in_points[:, None] ** 2
-    )
+@loop(100)
+def _read_residual(
+    first: int,
+    stop: int,
+    y: ndarray,
+    curve: ndarray,
+    valid: ndarray,
+    weight: ndarray,
+    known: ndarray,
+    least: ndarray,
+    variance: ndarray,
+    in_points: ndarray,
+    residual: ndarray,
+    trust: ndarray,
+    level: ndarray,
+) -> None:
+    """`trust` is how much each point says of the noise. Differences still see the misfit of a narrow line."""
+    for b in range(first, stop):
+        for i in range(y.shape[1]):
+            residual[b, i], trust[b, i] = (y[b, i] - curve[b, i]) * valid[b, i], 1.0
+        rough = _settled_level(_white_level(residual[b], weight[b], valid[b], trust[b]), known[b], least[b])
+        harm = 1 / (rough * in_points[b] ** 2)
+        for i in range(y.shape[1]):
+            trust[b, i] = 1 / (1 + harm * variance[b, i] * weight[b, i] * weight[b, i])
+        level[b] = _white_level(residual[b], weight[b], valid[b], trust[b])
 
 
 def about_fit(
     chunk: Chunk, mode: str, curve: Tensor, peaks: Tensor, jacobian_of: Callable[[Tensor], Tensor]
 ) -> Allowance:
     """From a fit's `curve` and the sum of its `peaks`. `jacobian_of(rows)` serves for correlated noise."""
-    valid, before = chunk.valid_points(), chunk.allowance
-    assert before is not None
-    residual, noise = (chunk.y - curve) * valid, white_noise(chunk, curve, mode)
-    weight = valid.to(curve) if noise.weight is None else noise.weight
-    found = assemble(chunk, noise, white_level(residual * weight, valid, torch.ones_like(curve)), peaks)
-    if mode == "given":
-        return found
-    trusted = trust(found)
-    level = white_level(residual * weight, valid, trusted)
-    rounding = residual.square().sum(-1) <= chunk.least_cost()
-    if mode in ("auto", "correlated"):
-        # With the allowance in the weights, the quiet stretches decide, and a misfit does not.
-        share = before.noise_share() * valid
-        tolerant, worth = weight * share, share.sum(-1)
-        reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
+    valid, before, noise = chunk.valid_points(), chunk.allowance, white_noise(chunk, curve, mode)
+    variance, top, _, in_points = measured = _measure(chunk, peaks)
+    weight, size = noise.weight, len(chunk)
+    assert before is not None and weight is not None
+    residual, trust, level = _read_residual(
+        size,
+        *(chunk.y, curve, valid, weight, noise.variance, _least_level(chunk), variance, in_points),
+        out=(blank(curve.dtype, *curve.shape), blank(curve.dtype, *curve.shape), np.empty(size)),
+    )
+    if mode not in ("auto", "correlated"):
+        return assemble(chunk, noise, level, peaks, measured)
+    # With the allowance in the weights, the quiet stretches decide, and a misfit does not.
+    share = before.noise_share() * valid
+    tolerant, worth = weight * share, share.sum(-1)
+    reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
+    if order.numpy().any():
+        power = residual.square().sum(-1)
         # Swings that are slower than a clear line is wide are a misfit, whatever else they look like.
-        slow = replace(noise, reflection=reflection).correlation_length() > found.width_in_points
-        clear = found.top.square() > _CLEAR**2 * residual.square().sum(-1) / chunk.n
-        believed = ~rounding & ~(slow & clear & (mode == "auto"))
+        slow = changed(noise, reflection=reflection).correlation_length() > in_points
+        clear = top.square() > _CLEAR**2 * power / chunk.n
+        believed = ~(power <= chunk.least_cost()) & ~(slow & clear & (mode == "auto"))
         reflection, order = reflection * believed[:, None], order * believed
-        rows = order.nonzero()[:, 0]
-        if len(rows):
-            for some in rows.split(estimation.rows_at_once(len(chunk.x))):
-                own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
-                reflection[some] = estimation.restore_fitted_noise(*own, rounds=2)
-            kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
-            noise = chunk.counting(
-                Noise.estimated(kind, weight, reflection, n_parameters, noise.silent), curve
-            )
-            innovation = (whiten(residual, noise.taps).square() * trusted).sum(-1) / (trusted * valid).sum(-1)
-            level = torch.where(order > 0, innovation, level)
-    return assemble(chunk, noise, level, peaks)
+    if order.numpy().any():
+        for some in order.nonzero()[:, 0].split(estimation.rows_at_once(len(chunk.x))):
+            own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
+            reflection[some] = estimation.restore_fitted_noise(*own, rounds=2)
+        kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
+        noise = chunk.counting(Noise.estimated(kind, weight, reflection, n_parameters, noise.silent), curve)
+        innovation = (whiten(residual, noise.taps).square() * trust).sum(-1) / (trust * valid).sum(-1)
+        level = torch.where(order > 0, innovation, level)
+    return assemble(chunk, noise, level, peaks, measured)
 
 
 def adopt(chunk: Chunk, allowance: Allowance, rows: Tensor | None = None) -> None:

@@ -55,7 +55,7 @@ def _lower_envelope(smooth: Tensor, valid: Tensor) -> Tensor:
 
 def from_data(chunk: Chunk, mode: str) -> Allowance:
     """Before any fit. `mode` is the caller's `noise`."""
-    valid, three = chunk.valid_points(), torch.full_like(chunk.index, 3)[:, None]
+    valid, three = chunk.valid_points(), torch.full_like(chunk.index, 3)
     smooth = box_means(box_means(chunk.y, valid, three)[0], valid, three)[0]
     envelope = _lower_envelope(smooth, valid)
     noise = white_noise(chunk, box_means(smooth, valid, 3 * three)[0], mode)

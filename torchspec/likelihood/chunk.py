@@ -1,22 +1,21 @@
 """A slice of the batch, scaled and ready to fit."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchspec import spectra
+from torchspec.compiled import blank, helper, loop, or_empty
 from torchspec.likelihood import few_counts
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.gaussian import Noise
+from torchspec.likelihood.rows import selected
 
 # Residuals below this share of the data's range are rounding, which no further peak may fit.
 _FINEST_NOISE = {torch.float32: 1e-5, torch.float64: 1e-10}
-
-T = TypeVar("T")
 
 
 def _spoiled_points(raw: Tensor, rays: bool, neighbours: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -31,11 +30,100 @@ def _spoiled_points(raw: Tensor, rays: bool, neighbours: Tensor | None) -> tuple
     return spoiled, ~(runs | masks[0]) if bool(spoiled.any()) else None
 
 
+def end_points(points: int) -> int:
+    """Over how many valid points the data's level at an end is taken."""
+    return min(max(points // 30, 1), 10)
+
+
+@helper
+def _mean_at_end(y: ndarray, valid: ndarray, side: int, count: int) -> float:
+    total, found = 0.0, 0
+    for step in range(len(y)):
+        at = len(y) - 1 - step if side else step
+        if valid[at]:
+            total, found = total + y[at], found + 1
+            if found == count:
+                break
+    return total / found
+
+
+@loop(500)
+def _scale(
+    first: int,
+    stop: int,
+    raw: ndarray,
+    usable: ndarray,
+    shift: bool,
+    rescale: bool,
+    count: int,
+    y: ndarray,
+    valid: ndarray,
+    n: ndarray,
+    offset: ndarray,
+    scale: ndarray,
+    span: ndarray,
+    flat: ndarray,
+    ends: ndarray,
+) -> None:
+    for b in range(first, stop):
+        low, high, found = math.inf, -math.inf, 0
+        for i in range(raw.shape[1]):
+            valid[b, i] = math.isfinite(raw[b, i]) and (len(usable) == 0 or usable[b, i])
+            if valid[b, i]:
+                low, high, found = min(low, raw[b, i]), max(high, raw[b, i]), found + 1
+        low, high = (low, high) if found else (0.0, 0.0)
+        extent = high - low if shift else max(abs(high), abs(low))
+        n[b], flat[b] = found, high <= low or not math.isfinite(extent)
+        extent = 1.0 if flat[b] else extent
+        offset[b], scale[b], span[b] = (
+            low if shift and rescale else 0.0,
+            extent if rescale else 1.0,
+            1.0 if rescale else extent,
+        )
+        origin, unit = offset[b], scale[b]
+        for i in range(raw.shape[1]):
+            y[b, i] = (raw[b, i] - origin) / unit if valid[b, i] else 0.0
+        for side in range(2):
+            ends[b, side] = _mean_at_end(y[b], valid[b], side, count)
+
+
+@helper
+def deviance_of(cost: float, n: float, scale: float, finest: float, known: float, least: float) -> float:
+    """-2 log L of one spectrum. `known` is its `Noise.variance`, and `least` NaN unless it is `counted`."""
+    cost = max(cost, n * finest * finest)
+    variance = cost / n if math.isnan(known) else known
+    if math.isnan(least):
+        least = n * (math.log(2 * math.pi * variance) + 2 * math.log(scale))
+    return least + cost / variance
+
+
+@loop()
+def _criteria(
+    first: int,
+    stop: int,
+    rows: ndarray,
+    cost: ndarray,
+    price: ndarray,
+    finest: float,
+    n: ndarray,
+    scale: ndarray,
+    span: ndarray,
+    variance: ndarray,
+    least: ndarray,
+    found: ndarray,
+) -> None:
+    for a in range(first, stop):
+        b = rows[a]
+        own = least[b] if len(least) else math.nan
+        found[a] = deviance_of(cost[a], n[b], scale[b], finest * span[b], variance[b], own) + price[a]
+
+
 @dataclass
 class Chunk:
-    """Spectra on the working axis, with `y = (raw - offset) / scale`."""
+    """Spectra on the working axis, with `y = (raw - offset) / scale`. They are always on the CPU."""
 
     x: Tensor  # (N,)
+    step: float  # the usual one of `x`
     raw: Tensor  # (B, N), in the caller's units
     y: Tensor  # (B, N), zero where masked
     valid: Tensor | None  # (B, N); None when every point is
@@ -44,21 +132,22 @@ class Chunk:
     scale: Tensor  # (B,), float64
     span: Tensor  # (B,): the range of `y`; one, unless the model needs the caller's units
     flat: Tensor  # (B,)
+    end_levels: Tensor  # (B, 2): of `y`, over its first and its last few valid points
     spoiled: Tensor  # (B, 3): whether spikes, a saturated top and padding were masked
     noise: Noise
     index: Tensor  # (B,): each spectrum's place in the whole batch
     auto_noise: bool  # the caller has not vouched for the noise, so spikes and slow swings are doubted
     allowance: Allowance | None = None  # if there is one, `noise` includes it
     counted: Tensor | None = None  # (B,): which spectra have the Poisson likelihood; None when none has
-    least_deviance: Tensor | None = None  # (B,), float64: their -2 log L at a cost of zero
+    least_deviance: Tensor | None = None  # (B,), float64: their -2 log L at a cost of zero, or NaN
     blocked: Tensor | None = None  # (B, 2): the range of `x` that a filter hides, or NaN
     optical: bool = False  # the peaks are bands, each with its own size and width
-    _memory: tuple[Noise, int, dict[Hashable, Any]] | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def prepare(
         cls,
         x: Tensor,
+        step: float,
         raw: Tensor,
         index: Tensor,
         dtype: torch.dtype,
@@ -77,9 +166,9 @@ class Chunk:
         `mask_runs` leaves out saturated tops and padding, and `auto_noise` cosmic rays too. In a series,
         each spectrum's `neighbours` (B, 2, N) help to tell those from bands.
         """
-        raw = raw.detach()
+        raw, (size, points) = raw.detach(), raw.shape
         spoiled, usable = (
-            raw.new_zeros(len(raw), 3, dtype=torch.bool),
+            torch.from_numpy(np.zeros((size, 3), np.bool_)),
             None if std is None else std.isfinite(),
         )
         if std is None and (auto_noise or mask_runs):
@@ -87,27 +176,30 @@ class Chunk:
         if blocked is not None and bool(blocked.isfinite().any()):
             seen = ~((x >= blocked[:, :1]) & (x <= blocked[:, 1:]))
             usable = seen if usable is None else usable & seen
-        scaled = spectra.scale(raw, dtype, shift=shift, valid=usable)
-        y, valid, offset, scale = scaled.y, scaled.valid, scaled.offset, scaled.scale
-        span = torch.ones_like(scale)
-        if not rescale:
-            y = (raw if valid is None else raw.where(valid, 0.0)).to(dtype)
-            offset, scale, span = torch.zeros_like(scale), span, scale
-        n = torch.full_like(scale, len(x)) if valid is None else valid.sum(-1).double()
+        out = (
+            *(blank(kind, size, points) for kind in (dtype, torch.bool)),
+            *(blank(kind, size) for kind in (*[torch.float64] * 3, dtype, torch.bool)),
+            blank(dtype, size, 2),
+        )
+        inputs = raw, or_empty(usable, torch.bool), shift, rescale, end_points(points)
+        y, mask, n, offset, scale, span, flat, ends = _scale(size, *inputs, out=out)
+        valid = None if usable is None and out[2].min() == points else mask
         if std is None or valid is None:
             noise = Noise.uniform(y, valid)
         else:
             noise = Noise.given(std / scale[:, None], valid, dtype)
         return cls(
-            x.to(y),
+            x.to(dtype),
+            step,
             raw,
             y,
             valid,
             n,
             offset,
             scale,
-            span.to(y),
-            scaled.flat,
+            span,
+            flat,
+            ends,
             spoiled,
             noise,
             index,
@@ -120,7 +212,9 @@ class Chunk:
         """With the Poisson likelihood for the spectra to which the caller's `noise` gives it."""
         self.counted = few_counts.find_counted(self.raw, self.valid, mode)
         if self.counted is not None:
-            self.least_deviance = few_counts.least_deviance(self.raw, self.valid)
+            self.least_deviance = few_counts.least_deviance(self.raw, self.valid).where(
+                self.counted, math.nan
+            )
             mean = self.y.sum(-1, keepdim=True) / self.n.clamp(min=1).to(self.y)[:, None]
             self.noise = self.counting(self.noise, mean.expand_as(self.y))
         return self
@@ -138,78 +232,38 @@ class Chunk:
         return self.spoiled[:, 0]
 
     def __len__(self) -> int:
-        return len(self.y)
-
-    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """What `compute` gave for `key`, unless the noise has changed since, as it does with the allowance.
-
-        A search asks for the same small tables at each of its solves.
-        """
-        if (
-            self._memory is None
-            or self._memory[0] is not self.noise
-            or self._memory[1] != self.noise.revision
-        ):
-            self._memory = self.noise, self.noise.revision, {}
-        known = self._memory[2]
-        if key not in known:
-            known[key] = compute()
-        return known[key]
+        return self.y.shape[0]
 
     def valid_points(self) -> Tensor:
         """`valid`, as a mask even where every point is."""
-        return torch.ones_like(self.y, dtype=torch.bool) if self.valid is None else self.valid
-
-    def correlation_length(self) -> Tensor:
-        return self.remembered("correlation length", self.noise.correlation_length)
+        return torch.from_numpy(np.ones(self.y.shape, np.bool_)) if self.valid is None else self.valid
 
     def select(self, rows: Tensor) -> "Chunk":
-        chosen: dict[str, Any] = {
-            name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor) and name != "x"
-        }
-        return replace(
-            self,
-            **chosen,
-            noise=self.noise.select(rows),
-            allowance=self.allowance and self.allowance.select(rows),
+        chosen = selected(self, rows, len(self), whole="x")
+        chosen.noise, chosen.allowance = (
+            self.noise.select(rows),
+            self.allowance and self.allowance.select(rows),
         )
+        return chosen
 
     def exact_y(self, rows: Tensor) -> Tensor:
         """Those rows of `y` in float64, from the caller's own numbers."""
-        y = (self.raw[rows].double() - self.offset[rows, None]) / self.scale[rows, None]
-        return y if self.valid is None else y.where(self.valid[rows], 0.0)
+        own = rows.numpy()
+        y = (self.raw.numpy()[own] - self.offset.numpy()[own, None]) / self.scale.numpy()[own, None]
+        return torch.from_numpy(y if self.valid is None else np.where(self.valid.numpy()[own], y, 0.0))
 
     def least_cost(self, dtype: torch.dtype | None = None) -> Tensor:
         """The sum of squared residuals (B,) that rounding alone explains."""
         finest = _FINEST_NOISE[dtype or self.y.dtype]
-        return self.remembered(
-            ("least cost", finest), lambda: self.n * (finest * self.span.double()).square()
-        )
+        return torch.from_numpy(self.n.numpy() * np.square(finest * self.span.numpy(), dtype=np.float64))
 
-    def deviance(self, rows: Tensor, cost: Tensor) -> Tensor:
-        """-2 log L of the caller's `y`, in float64, from the sum of squared whitened residuals."""
+    def deviance(self, rows: Tensor, cost: Tensor, price: ndarray | None = None) -> Tensor:
+        """-2 log L of the caller's `y` plus any `price`, in float64, from the whitened residual's `cost`."""
+        size, least = rows.shape[0], or_empty(self.least_deviance, torch.float64, 1)
+        fits = rows, cost.numpy().astype(np.float64), np.zeros(size) if price is None else price
+        own = self.n, self.scale, self.span, self.noise.variance, least
+        return _criteria(size, *fits, _FINEST_NOISE[cost.dtype], *own, out=(np.empty(size),))[0]
 
-        def constants() -> Tensor:
-            of_units = 2 * self.n * (math.sqrt(2 * math.pi) * self.scale).log()
-            return torch.stack([self.n, self.noise.variance, self.least_cost(cost.dtype), of_units])
-
-        n, known, floor, of_units = self.remembered(("deviance", cost.dtype), constants)[:, rows]
-        cost = torch.maximum(cost, floor)
-        variance = torch.where(known.isnan(), cost / n, known)
-        least = of_units.addcmul(n, variance.log())
-        if self.counted is not None and self.least_deviance is not None:
-            least = torch.where(self.counted[rows], self.least_deviance[rows], least)
-        return least.addcdiv(cost, variance)
-
-    @property
-    def end_points(self) -> int:
-        return min(max(len(self.x) // 30, 1), 10)
-
-    def ends(self) -> tuple[Tensor, Tensor]:
-        """The data's level over its first and its last few valid points."""
-        count = self.end_points
-        if self.valid is None:
-            return self.y[:, :count].mean(-1), self.y[:, -count:].mean(-1)
-        rank = self.valid.cumsum(-1)
-        first, last = self.valid & (rank <= count), self.valid & (rank > rank[:, -1:] - count)
-        return (self.y * first).sum(-1) / first.sum(-1), (self.y * last).sum(-1) / last.sum(-1)
+    def baseline(self) -> Tensor:
+        """The straight line (B, N) from one of the `end_levels` to the other."""
+        return torch.lerp(self.end_levels[:, :1], self.end_levels[:, 1:], (self.x + 1) / 2)

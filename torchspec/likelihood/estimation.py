@@ -2,11 +2,23 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import blank, helper, loop
 from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import CORRELATED, COUNTS, ORDER, Noise, previous, whiten, whitening_taps
+from torchspec.likelihood.gaussian import (
+    CORRELATED,
+    COUNTS,
+    ORDER,
+    Noise,
+    add_logarithm,
+    previous,
+    whiten,
+    whitening_taps,
+)
 
 # Expected counts are held above this share of their maximum, so that no weight is infinite.
 _LEAST_LEVEL = 1e-3
@@ -21,53 +33,146 @@ _COUNTS_EVIDENCE = 4.0
 _JACOBIAN_ENTRIES = 500_000
 
 
-def variance_function(chunk: Chunk, curve: Tensor, valid: Tensor, optional: bool) -> tuple[Tensor, ...]:
-    """Weights (B, N); and per spectrum whether they are of counts, their parameters, the silent points.
+@helper
+def _deviance_of_differences(power: ndarray, variance: ndarray, valid: ndarray) -> float:
+    total, product, misfit, count = 0.0, 1.0, 0.0, 0
+    for i in range(1, len(valid)):
+        if valid[i] and valid[i - 1]:
+            both = variance[i] + variance[i - 1]
+            total, product = add_logarithm(total, product, both)
+            misfit, count = misfit + power[i] / both, count + 1
+    value = (count * math.log(misfit) + total + math.log(product)) / _DIFFERENCE_REDUNDANCY
+    return value if math.isfinite(value) else math.inf
+
+
+@helper
+def _fill_variance(curve: ndarray, zero: float, span: float, least: float, variance: ndarray) -> None:
+    """It rises from nothing at `zero` by one over the `span`, or is one throughout if there is no span."""
+    for i in range(len(curve)):
+        variance[i] = max((curve[i] - zero) / span, least) if span > 0 else 1.0
+
+
+@loop(30)
+def _choose_variance(
+    first: int,
+    stop: int,
+    y: ndarray,
+    curve: ndarray,
+    valid: ndarray,
+    n: ndarray,
+    offset: ndarray,
+    scale: ndarray,
+    optional: bool,
+    kind: ndarray,
+    weight: ndarray,
+    n_parameters: ndarray,
+    silent: ndarray,
+) -> None:
+    points = y.shape[1]
+    power, variance = np.zeros(points), np.zeros(points)
+    for b in range(first, stop):
+        own, lowest, highest = curve[b], np.float64(curve[b, 0]), np.float64(curve[b, 0])
+        for i in range(1, points):
+            power[i] = (np.float64(y[b, i]) - own[i] - y[b, i - 1] + own[i - 1]) ** 2
+            lowest, highest = min(lowest, own[i]), max(highest, own[i])
+        zero, rise = -offset[b] / scale[b], max(highest - lowest, 1e-20)
+        span, least, pedestal = highest - zero, _LEAST_LEVEL, False
+        _fill_variance(own, zero, span, least, variance)
+        best = _deviance_of_differences(power, variance, valid[b])
+        for share in _PEDESTALS:
+            for i in range(points):
+                variance[i] = (own[i] - lowest) / rise + share
+            trial = _deviance_of_differences(power, variance, valid[b]) + math.log(n[b])
+            if trial < best:
+                best, zero, span, least, pedestal = trial, lowest - share * rise, rise, share, True
+        _fill_variance(own, 0.0, 0.0, 0.0, variance)
+        counts = not optional or best + _COUNTS_EVIDENCE < _deviance_of_differences(power, variance, valid[b])
+        _fill_variance(own, zero, span if counts else 0.0, least, variance)
+        missing = 0.0
+        for i in range(points):
+            weight[b, i] = valid[b, i] / math.sqrt(variance[i])
+            if valid[b, i] and variance[i] == least and not pedestal:
+                missing += 1 - max((own[i] - zero) / span, 0.0) / least
+        kind[b], n_parameters[b], silent[b] = COUNTS * counts, counts and pedestal, missing
+
+
+def variance_function(chunk: Chunk, curve: Tensor, valid: Tensor, optional: bool) -> list[Tensor]:
+    """`Noise.kind`, weights (B, N), their number of parameters, and the silent points.
 
     The evidence is the residual's differences, which see the noise but not a smooth misfit.
     """
-    pairs = (valid[:, 1:] & valid[:, :-1]).to(curve)
-    power, count = (chunk.y - curve).diff().square() * pairs, pairs.sum(-1)
-
-    def deviance(variance: Tensor) -> Tensor:
-        both = variance[:, 1:] + variance[:, :-1]
-        value = count * (power / both).sum(-1).log() + (both.log() * pairs).sum(-1)
-        return (value / _DIFFERENCE_REDUNDANCY).nan_to_num(math.inf, neginf=math.inf)
-
-    level = curve + (chunk.offset / chunk.scale).to(curve)[:, None]
-    top = level.amax(-1, keepdim=True)
-    level = torch.where(top > 0, level / top, 1.0)
-    variance = level.clamp(min=_LEAST_LEVEL)
-    silent = ((1 - level.clamp(min=0) / variance) * valid).sum(-1)
-    best, n_parameters = deviance(variance), torch.zeros_like(count)
-
-    lowest, highest = curve.amin(-1, keepdim=True), curve.amax(-1, keepdim=True)
-    rise = (curve - lowest) / (highest - lowest).clamp(min=1e-20)
-    penalty = chunk.n.log().to(curve)
-    trials = torch.stack([deviance(rise + pedestal) for pedestal in _PEDESTALS], -1).min(-1)
-    better = trials.values + penalty < best
-    pedestal = curve.new_tensor(_PEDESTALS)[trials.indices]
-    variance = torch.where(better[:, None], rise + pedestal[:, None], variance)
-    best = torch.where(better, trials.values + penalty, best)
-
-    counts = (
-        best + _COUNTS_EVIDENCE < deviance(torch.ones_like(curve)) if optional else torch.ones_like(better)
+    size, dtype = len(chunk), curve.dtype
+    out = blank(torch.int64, size), blank(dtype, *curve.shape), blank(dtype, size), blank(dtype, size)
+    return _choose_variance(
+        size, chunk.y, curve, valid, chunk.n, chunk.offset, chunk.scale, optional, out=out
     )
-    weight = torch.where(counts[:, None], variance.rsqrt(), 1.0) * valid
-    return weight, counts, n_parameters + (better & counts), silent * (counts & ~better)
 
 
-def _reflections(samples: Tensor, valid: Tensor) -> Tensor:
+@helper
+def _burg(products: ndarray, work: ndarray, reflection: ndarray) -> None:
+    """From the products of a series with itself at every pair of lags."""
+    forward, backward = work[0], work[1]
+    for lag in range(ORDER + 1):
+        forward[lag] = backward[lag] = lag == 0
+    for order in range(ORDER):
+        for lag in range(ORDER, -1, -1):
+            backward[lag] = backward[lag - 1] if lag else 0.0
+        cross = energy = 0.0
+        for p in range(ORDER + 1):
+            for q in range(ORDER + 1):
+                product = products[abs(p - q), min(p, q)]
+                cross += forward[p] * product * backward[q]
+                energy += (forward[p] * forward[q] + backward[p] * backward[q]) * product
+        k = 2 * cross / energy
+        reflection[order] = k = (
+            0.0 if math.isnan(k) else min(max(k, -_LARGEST_REFLECTION), _LARGEST_REFLECTION)
+        )
+        for lag in range(ORDER + 1):
+            forward[lag], backward[lag] = forward[lag] - k * backward[lag], backward[lag] - k * forward[lag]
+
+
+@loop(30)
+def _find_reflections(first: int, stop: int, samples: ndarray, valid: ndarray, reflection: ndarray) -> None:
+    points, work, products = samples.shape[2], np.zeros((2, ORDER + 1)), np.zeros((ORDER + 1, ORDER + 1))
+    lagged = np.zeros((ORDER + 1, points))
+    for b in range(first, stop):
+        for gap in range(ORDER + 1):
+            own = lagged[gap, gap:]
+            for r in range(samples.shape[1]):
+                early, late = samples[b, r], samples[b, r, gap:]
+                for i in range(len(own)):
+                    own[i] = (own[i] if r else 0.0) + early[i] * late[i]
+            for lag in range(ORDER + 1):
+                products[gap, lag] = 0.0
+        run = 0
+        for i in range(points):
+            run = run + 1 if valid[b, i] else 0
+            if run > ORDER:
+                for gap in range(ORDER + 1):
+                    for lag in range(ORDER + 1 - gap):
+                        products[gap, lag] += lagged[gap, np.uintp(i - lag)]
+        _burg(products, work, reflection[b])
+
+
+def reflections(samples: Tensor, valid: Tensor) -> Tensor:
     """Burg's partial autocorrelations (B, ORDER), pooled over the series in `samples` (B, R, N)."""
+    if samples.requires_grad:
+        return _differentiable_reflections(samples, valid)
+    size = samples.shape[0]
+    return _find_reflections(size, samples.double(), valid, out=(np.empty((size, ORDER)),))[0].to(
+        samples.dtype
+    )
+
+
+def _differentiable_reflections(samples: Tensor, valid: Tensor) -> Tensor:
     n = samples.shape[-1]
     usable = (valid.unfold(-1, ORDER + 1, 1).all(-1) if n > ORDER else valid[:, :0]).to(samples)
-    # The products of the series with itself at every pair of lags are all that the recursion needs.
     products = samples.new_zeros(len(samples), ORDER + 1, ORDER + 1, dtype=torch.float64)
     for gap in range(ORDER + 1 if n > ORDER else 0):
         lagged = torch.linalg.vecdot(samples[..., gap:], samples[..., : n - gap], dim=1)
         sums = torch.linalg.vecdot(lagged.unfold(-1, n - ORDER, 1), usable[:, None]).flip(-1)
         products.diagonal(gap, 1, 2)[:] = products.diagonal(-gap, 1, 2)[:] = sums
-    forward = backward = torch.eye(1, ORDER + 1, device=samples.device).double().expand(len(samples), -1)
+    forward = backward = torch.eye(1, ORDER + 1).double().expand(len(samples), -1)
     found = []
     for _ in range(ORDER):
         both = torch.stack([forward, backward := previous(backward)], 1)
@@ -88,55 +193,50 @@ def _falls_at_high_frequency(residual: Tensor) -> Tensor:
     n = residual.shape[-1]
     power = torch.fft.rfft(residual)[:, math.ceil(n / 8) :].abs()
     count = power.shape[-1]
-    centred = torch.arange(count, device=residual.device).to(residual) - (count - 1) / 2
+    centred = torch.arange(count).to(residual) - (count - 1) / 2
     ranks = power.argsort(-1).to(residual) - (count - 1) / 2
     return -(ranks * centred).sum(-1) / centred.square().sum() * math.sqrt(count - 1)
 
 
-def _best_order(reflection: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
-    """The order of autoregression with the best BIC, at least one, and how much better that is than none."""
-    gains = -n[:, None] * (1 - reflection.double().square()).log() - n[:, None].log()
-    best = gains.cumsum(-1).max(-1)
-    return best.indices + 1, best.values
-
-
-def _is_correlated(standardised: Tensor, likely: Tensor, neighbours: Tensor, share: Tensor) -> Tensor:
-    """Which `likely` residuals are noise rather than misfit. A stronger correlation needs more evidence.
+def _is_correlated(standardised: Tensor, neighbours: Tensor, share: Tensor) -> Tensor:
+    """Which residuals are noise rather than misfit. A stronger correlation needs more evidence.
 
     `share` is the part of the points that count.
     """
-    if bool(likely.any()):
-        # A line through the ends would leak into every frequency.
-        suspects = standardised[likely]
-        ramp = torch.linspace(0, 1, suspects.shape[-1], dtype=suspects.dtype, device=suspects.device)
-        suspects = suspects - (suspects[:, -1:] - suspects[:, :1]) * ramp
-        needed = 0.5 + 2.5 * neighbours[likely].square()
-        likely[likely.clone()] = _falls_at_high_frequency(suspects) * share[likely].sqrt() > needed
-    return likely
+    # A line through the ends would leak into every frequency.
+    ramp = torch.linspace(0, 1, standardised.shape[-1], dtype=standardised.dtype)
+    level = standardised - (standardised[:, -1:] - standardised[:, :1]) * ramp
+    return _falls_at_high_frequency(level) * share.sqrt() > 0.5 + 2.5 * neighbours.square()
 
 
 def correlation(standardised: Tensor, valid: Tensor, n: Tensor, mode: str) -> tuple[Tensor, Tensor]:
     """The partial autocorrelations (B, ORDER) of weighted residuals, and how many of them are not zero.
 
-    `n` is the number of points that the residuals are worth.
+    `n` is the number of points that the residuals are worth. The order is that of the best BIC.
     """
-    reflection = _reflections(standardised[:, None], valid)
-    order, gain = _best_order(reflection, n)
-    correlated = torch.full_like(valid[:, 0], mode == "correlated")
-    if mode == "auto":
-        correlated = _is_correlated(
-            standardised, (gain > 0) & (reflection[:, 0] > 0), reflection[:, 0], n / valid.sum(-1)
-        )
-    order = order * correlated
-    return reflection * (torch.arange(ORDER, device=order.device) < order[:, None]), order
+    reflection = reflections(standardised[:, None], valid)
+    found, worth = reflection.numpy(), n.numpy()[:, None]
+    gains = (-worth * np.log(1 - np.square(found, dtype=np.float64)) - np.log(worth)).cumsum(-1)
+    correlated = (
+        (gains.max(-1) > 0) & (found[:, 0] > 0)
+        if mode == "auto"
+        else np.full(len(found), mode == "correlated")
+    )
+    if mode == "auto" and correlated.any():
+        rows = torch.from_numpy(correlated.nonzero()[0])
+        share = n[rows] / valid[rows].sum(-1)
+        correlated[rows.numpy()] = _is_correlated(standardised[rows], reflection[rows, 0], share).numpy()
+    order = (gains.argmax(-1) + 1) * correlated
+    found *= np.arange(ORDER) < order[:, None]
+    return reflection, torch.from_numpy(order)
 
 
 def first_estimate(chunk: Chunk, curve: Tensor, mode: str) -> tuple[Tensor, ...]:
     """`Noise.estimated`'s arguments for the residual about `curve`. `mode` is the caller's `noise`."""
     valid = chunk.valid_points()
-    weight, counts, n_parameters, silent = variance_function(chunk, curve, valid, mode != "counts")
+    kind, weight, n_parameters, silent = variance_function(chunk, curve, valid, mode != "counts")
     reflection, order = correlation((chunk.y - curve) * weight, valid, chunk.n, mode)
-    return COUNTS * counts + CORRELATED * (order > 0), weight, reflection, n_parameters + order, silent
+    return kind + CORRELATED * (order > 0), weight, reflection, n_parameters + order, silent
 
 
 def rows_at_once(points: int, parameters: int = 40) -> int:
@@ -165,7 +265,7 @@ def restore_fitted_noise(
         # Orthonormal in the whitened sense: the fit's directions, then the residual at the new optimum.
         samples = torch.linalg.solve_triangular(factor, standardised, upper=False)
         samples = torch.cat([samples[:, :-1], samples[:, -1:] * freedom.sqrt()[:, None, None]], 1)
-        reflection = _reflections(samples, valid) * (reflection != 0)
+        reflection = reflections(samples, valid) * (reflection != 0)
     return reflection.to(residual)
 
 

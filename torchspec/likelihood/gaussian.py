@@ -1,13 +1,17 @@
 """The noise of a chunk of spectra, as the filter that makes it white."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchspec.compiled import blank, helper, loop, or_empty
 from torchspec.likelihood.poisson import LEAST_JUDGED, Counts
+from torchspec.likelihood.rows import is_every, placed, selected
 
 # `Noise.kind` indexes this. Counting noise adds one, and correlation two.
 NOISE_NAMES = ("uniform", "counts", "correlated", "correlated_counts", "given", "poisson")
@@ -40,6 +44,7 @@ def whitening_taps(weight: Tensor, reflection: Tensor) -> Tensor:
     """The filter (B, ORDER + 1, N) that gives unit variance to autoregressive noise of size 1 / weight.
 
     `reflection` (B, ORDER) holds the partial autocorrelations. A masked point restarts the process.
+    Unlike `Noise.estimated`, this is differentiable.
     """
     valid = weight > 0
     if valid.is_cpu and bool(valid.all()):  # after its first points the filter then stays the same
@@ -55,12 +60,107 @@ def whitening_taps(weight: Tensor, reflection: Tensor) -> Tensor:
     return (factors[:, :-1] * lagged * factors[:, -1:]).contiguous()
 
 
+@helper
+def add_logarithm(total: float, product: float, value: float) -> tuple[float, float]:
+    """A sum of logarithms is kept as `total + log(product)`, which spares nearly all of them."""
+    product *= value
+    return (total, product) if 1e-100 < product < 1e100 else (total + math.log(product), 1.0)
+
+
+@helper
+def _fill_filters(reflection: ndarray, filters: ndarray) -> int:
+    """Row m whitens a point that follows m valid ones. Returns the last row that differs from the next."""
+    order, variance = 0, 1.0
+    filters[0, 0] = 1.0
+    for m in range(1, ORDER + 1):
+        k = np.float64(reflection[m - 1])
+        order, variance = m if k != 0 else order, 1 - k * k
+        for lag in range(m + 1):
+            filters[m, lag] = (filters[m - 1, lag] - k * filters[m - 1, m - lag]) / math.sqrt(variance)
+    return order
+
+
+@loop(200)
+def _normalise(
+    first: int,
+    stop: int,
+    weight: ndarray,
+    reflection: ndarray,
+    scaled: ndarray,
+    taps: ndarray,
+    variance: ndarray,
+) -> None:
+    filters, points = np.zeros((ORDER + 1, ORDER + 1)), weight.shape[1]
+    for b in range(first, stop):
+        order, total, product, count, run = _fill_filters(reflection[b], filters), 0.0, 1.0, 0, 0
+        for i in range(points):
+            if weight[b, i] > 0:
+                total, product = add_logarithm(total, product, filters[run, 0] * weight[b, i])
+                count += 1
+            run = min(run + 1, order) if weight[b, i] > 0 else 0
+        factor, run = math.exp(-(total + math.log(product)) / count), 0
+        variance[b] = factor * factor
+        for i in range(points):
+            taps[b, 0, i] = scaled[b, i] = weight[b, i] * factor
+        for i in range(points if order else 0):
+            for lag in range(run + 1 if weight[b, i] > 0 else 0):
+                taps[b, lag, i] = filters[run, lag] * weight[b, i - lag] * factor
+            run = min(run + 1, order) if weight[b, i] > 0 else 0
+
+
+@helper
+def points_per_sample(reflection: ndarray) -> float:
+    """The area under the noise's autocorrelation, from the filter's gain at zero frequency."""
+    area = 1.0
+    for k in reflection:
+        area *= (1.0 + k) / (1.0 - k)
+    return area
+
+
+@helper
+def correlation_length(reflection: ndarray) -> float:
+    """The full width of the noise's autocorrelation at half its height, in points: one if white."""
+    smooth = 2 * math.sqrt(math.log(2) / -math.log(min(max(reflection[0], 1e-6), 1 - 1e-6)))
+    return max(points_per_sample(reflection) * math.log(2), smooth, 1.0)
+
+
+@loop()
+def _measure_correlation(first: int, stop: int, reflection: ndarray, area: ndarray, length: ndarray) -> None:
+    for b in range(first, stop):
+        area[b], length[b] = points_per_sample(reflection[b]), correlation_length(reflection[b])
+
+
+@loop(1000)
+def _measure_size(
+    first: int,
+    stop: int,
+    n: ndarray,
+    weight: ndarray,
+    reflection: ndarray,
+    silent: ndarray,
+    variance: ndarray,
+    size: ndarray,
+    spread: ndarray,
+    widening: ndarray,
+) -> None:
+    for b in range(first, stop):
+        total, doubt = 0.0 if len(weight) else n[b], 0.0
+        for i in range(weight.shape[1]):
+            total += 1 / np.float64(weight[b, i]) ** 2 if weight[b, i] > 0 else 0.0
+        for k in reflection[b]:
+            doubt += 4 / (1.0 - k * k) / n[b] if k != 0 else 0.0
+        if len(size) and size[b] > 0:
+            total = max(total - silent[b] * LEAST_JUDGED * size[b] ** 2 / variance[b], 0.0)
+            doubt = 2 * size[b] ** 2 / (total * variance[b])
+        spread[b], widening[b] = total / n[b], 1 + 1.25 * min(doubt, 1.0)
+
+
 @dataclass
 class Noise:
     """Each spectrum's noise, up to one variance.
 
     The filter has a determinant of one, so that the likelihood of the whitened residual is the full
-    density of `y`, and criteria compare across noise models.
+    density of `y`, and criteria compare across noise models. Its tensors may be shared: never write to them.
     """
 
     kind: Tensor  # (B,)
@@ -73,7 +173,6 @@ class Noise:
     # As in `Counts`, if any spectrum has the Poisson likelihood. Its `taps` then serve only to judge a fit.
     zero: Tensor | None = None
     size: Tensor | None = None
-    revision = 0  # counts the updates
 
     @property
     def counts(self) -> Counts | None:
@@ -95,17 +194,15 @@ class Noise:
     @classmethod
     def uniform(cls, y: Tensor, valid: Tensor | None) -> "Noise":
         weight = None if valid is None else valid.to(y.dtype)
-        zero = y.new_zeros(len(y))
-        taps = None if weight is None else weight[:, None].clone()
-        return cls(
-            zero.long(),
-            weight,
-            taps,
-            y.new_zeros(len(y), ORDER),
-            zero,
-            zero.clone(),
-            zero.double() * math.nan,
+        size, kind = y.shape[0], y.numpy().dtype
+        arrays = (
+            np.zeros(size, np.int64),
+            np.zeros((size, ORDER), kind),
+            np.zeros(size, kind),
+            np.full(size, math.nan),
         )
+        uniform, white, zero, unknown = map(torch.from_numpy, arrays)
+        return cls(uniform, weight, None if weight is None else weight[:, None], white, zero, zero, unknown)
 
     @classmethod
     def given(cls, std: Tensor, valid: Tensor, dtype: torch.dtype) -> "Noise":
@@ -113,8 +210,7 @@ class Noise:
         typical = (logs.sum(-1) / valid.sum(-1).clamp(min=1)).exp()
         weight = torch.where(valid, typical[:, None] / std, 0.0).to(dtype)
         noise = cls.uniform(weight, weight)
-        noise.kind += GIVEN
-        noise.variance = typical.square()
+        noise.kind, noise.variance = noise.kind + GIVEN, typical.square()
         return noise
 
     @classmethod
@@ -128,48 +224,64 @@ class Noise:
         absolute: bool = False,
     ) -> "Noise":
         """With `absolute`, `weight` is one over each standard deviation, so that the variance is known."""
-        taps = whitening_taps(weight, reflection) if bool(reflection.any()) else weight[:, None]
-        valid = weight > 0
-        logs = torch.where(valid, taps[:, 0], 1.0).log()
-        size = (logs.sum(-1, dtype=torch.float64) / valid.sum(-1)).exp().to(weight)[:, None]
-        variance = size[:, 0].double().pow(-2) * (1.0 if absolute else math.nan)
-        return cls(kind, weight / size, taps / size[:, None], reflection, n_parameters, silent, variance)
+        size, points = weight.shape
+        scaled = blank(weight.dtype, size, points)
+        taps = np.zeros((size, ORDER + 1 if reflection.numpy().any() else 1, points), scaled.dtype)
+        weight, filter_, variance = _normalise(size, weight, reflection, out=(scaled, taps, np.empty(size)))
+        if not absolute:
+            variance.fill_(math.nan)
+        return cls(kind, weight, filter_, reflection, n_parameters, silent, variance)
 
     def select(self, rows: Tensor) -> "Noise":
-        values = (getattr(self, field.name) for field in fields(self))
-        return Noise(*(None if value is None else value[rows] for value in values))  # type: ignore[arg-type]
+        return selected(self, rows, self.kind.shape[0])
 
     def update(self, rows: Tensor, other: "Noise") -> None:
         """Makes `other` the noise of `rows`."""
-        self.revision += 1
         if other.weight is None or other.taps is None:  # uniform noise
             assert self.weight is None
             return
+        if is_every(rows, self.kind.shape[0]) and (self.size is None or other.size is not None):
+            vars(self).update(vars(other))
+            return
         if self.weight is None or self.taps is None:
             self.weight = other.weight.new_ones(len(self.kind), other.weight.shape[1])
-            self.taps = self.weight[:, None].clone()
+            self.taps = self.weight[:, None]
         count = max(self.taps.shape[1], other.taps.shape[1])
-        self.taps = pad(self.taps, (0, 0, 0, count - self.taps.shape[1]))
+        self.taps = pad(self.taps, (0, 0, 0, count - self.taps.shape[1]))  # always a copy
         self.taps[rows] = pad(other.taps, (0, 0, 0, count - other.taps.shape[1]))
-        for name in ("kind", "weight", "reflection", "n_parameters", "silent", "variance"):
-            getattr(self, name)[rows] = getattr(other, name)
-        if other.zero is not None and other.size is not None:
-            if self.zero is None or self.size is None:
+        names = ["kind", "weight", "reflection", "n_parameters", "silent", "variance"]
+        if other.size is not None:
+            names += ["zero", "size"]
+            if self.size is None:
                 self.zero, self.size = torch.zeros_like(self.weight), torch.zeros_like(self.silent)
-            self.zero[rows], self.size[rows] = other.zero, other.size
+        for name in names:
+            setattr(self, name, placed(getattr(self, name), rows, getattr(other, name)))
+
+    def spread_and_widening(self, n: Tensor) -> list[Tensor]:
+        """`spread` and `widening`."""
+        size, dtype = n.shape[0], self.silent.dtype
+        own = (
+            or_empty(self.weight, dtype),
+            self.reflection,
+            self.silent,
+            self.variance,
+            or_empty(self.size, dtype, 1),
+        )
+        return _measure_size(size, n, *own, out=(np.empty(size), np.empty(size)))
 
     def spread(self, n: Tensor) -> Tensor:
         """The mean variance of the `n` points over that of the whitened noise."""
-        if self.weight is None:
-            return torch.ones_like(n)
-        total = self.weight.pow(-2).nan_to_num(posinf=0.0).sum(-1)
-        if self.size is not None:
-            total = total - (self.silent * LEAST_JUDGED * self.size.square() / self.variance).nan_to_num(0.0)
-        return total.clamp(min=0) / n
+        return self.spread_and_widening(n)[0]
+
+    def _correlation(self) -> list[Tensor]:
+        size, dtype = self.kind.shape[0], self.reflection.dtype
+        return _measure_correlation(size, self.reflection, out=(blank(dtype, size), blank(dtype, size)))
 
     def points_per_sample(self) -> Tensor:
-        """The area under the noise's autocorrelation, from the filter's gain at zero frequency."""
-        return ((1 + self.reflection) / (1 - self.reflection)).prod(-1)
+        return self._correlation()[0]
+
+    def correlation_length(self) -> Tensor:
+        return self._correlation()[1]
 
     def precision_of_smooth(self) -> Tensor:
         """The squared gain of the filter (B, N), or (B, 1), for a curve that varies slowly."""
@@ -184,14 +296,4 @@ class Noise:
         With few counts it is the fit that gives the variance, and v is one over a line's counts. They are
         taken as half of all.
         """
-        each = (self.reflection != 0) / (1 - self.reflection.double().square())
-        doubt = 4 * each.sum(-1) / n
-        if self.size is not None:
-            counts = n * self.spread(n) * self.variance / self.size.square()
-            doubt = torch.where(self.size > 0, 2 / counts, doubt)
-        return 1 + 1.25 * doubt.clamp(max=1)
-
-    def correlation_length(self) -> Tensor:
-        """The full width of the noise's autocorrelation at half its height, in points: one if white."""
-        smooth = 2 * (math.log(2) / -self.reflection[:, 0].clamp(1e-6, 1 - 1e-6).log()).sqrt()
-        return torch.maximum(self.points_per_sample() * math.log(2), smooth).clamp(min=1)
+        return self.spread_and_widening(n)[1]

@@ -1,11 +1,15 @@
 """Whether a whitened residual looks like noise."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchspec.likelihood.allowance_estimation import box_means
+from torchspec.compiled import blank, loop
+from torchspec.likelihood.allowance_estimation import box_mean, running_sums
 from torchspec.likelihood.gaussian import CORRELATED, ORDER, Noise
 
 _BLOCK = 8
@@ -21,6 +25,8 @@ _LEAST_SAMPLES, _SWING_MARGIN = 18.0, 1.3
 # Noise whose second partial autocorrelation is below this swings with a period.
 _REPEATING = -0.5
 
+Doubles = Tensor | ndarray  # (B,), float64
+
 
 class Verdict(NamedTuple):
     reduced_chi2: Tensor
@@ -28,36 +34,114 @@ class Verdict(NamedTuple):
     outliers: Tensor
 
 
+@loop(500)
+def _judge(
+    first: int,
+    stop: int,
+    white: ndarray,
+    cost: ndarray,
+    n: ndarray,
+    freedom: ndarray,
+    known: ndarray,
+    strictness: float,
+    reduced_chi2: ndarray,
+    structured: ndarray,
+    outliers: ndarray,
+) -> None:
+    blocks = white.shape[1] // _BLOCK
+    for b in range(first, stop):
+        variance, before, neighbours, largest, block, of_blocks = (
+            cost[b] / freedom[b],
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+        )
+        for i in range(white.shape[1]):
+            own = np.float64(white[b, i])
+            neighbours, largest, block, before = (
+                neighbours + own * before,
+                max(largest, abs(own)),
+                block + own,
+                own,
+            )
+            if i % _BLOCK == _BLOCK - 1:
+                of_blocks, block = of_blocks + block * block, 0.0
+        # A faint, broad misfit hardly shows between neighbours.
+        broad = (of_blocks / (variance * n[b]) - 1) * math.sqrt(n[b] / _BLOCK / 2) if blocks >= 8 else 0.0
+        structured[b] = (
+            (neighbours / cost[b] * math.sqrt(n[b]) > _NEIGHBOUR_LIMIT / strictness)
+            | (broad > _BLOCK_LIMIT / strictness)
+            | ((variance / known[b] - 1) * math.sqrt(freedom[b] / 2) > _SIZE_LIMIT / strictness)
+        )
+        # Without a stated noise level, the scatter from each point to the next stands in for it.
+        reduced_chi2[b] = variance / (
+            (cost[b] - neighbours) / (n[b] - 1) if math.isnan(known[b]) else known[b]
+        )
+        outliers[b] = largest > OUTLIER_LIMIT * math.sqrt(variance)
+
+
 def judge(
-    white: Tensor, cost: Tensor, n: Tensor, freedom: Tensor, known_variance: Tensor, strictness: float = 1.0
+    white: Tensor,
+    cost: Doubles,
+    n: Doubles,
+    freedom: Doubles,
+    known_variance: Doubles,
+    strictness: float = 1.0,
 ) -> Verdict:
     """For residuals (B, N), zero where masked, whose squares sum to `cost`. `known_variance` may be NaN.
 
     With a greater `strictness`, a misfit needs that many times less evidence.
     """
-    variance = cost / freedom
-    neighbours = (white[:, 1:] * white[:, :-1]).sum(-1).double()
-    structured = neighbours / cost * n.sqrt() > _NEIGHBOUR_LIMIT / strictness
-    blocks = white.shape[1] // _BLOCK
-    if blocks >= 8:
-        # A faint, broad misfit hardly shows between neighbours.
-        sums = white[:, : blocks * _BLOCK].unflatten(1, (blocks, _BLOCK)).sum(-1).square_().sum(-1)
-        structured |= (sums / (variance * n) - 1) * (n / _BLOCK / 2).sqrt() > _BLOCK_LIMIT / strictness
-    structured |= (variance / known_variance - 1) * (freedom / 2).sqrt() > _SIZE_LIMIT / strictness
-    largest = torch.maximum(white.amax(-1), -white.amin(-1))
-    # Without a stated noise level, the scatter from each point to the next stands in for it.
-    scatter = (cost - neighbours) / (n - 1)
-    reduced_chi2 = variance / torch.where(known_variance.isnan(), scatter, known_variance)
-    return Verdict(reduced_chi2, structured, largest > OUTLIER_LIMIT * variance.sqrt())
+    size = white.shape[0]
+    out = np.empty(size), blank(torch.bool, size), blank(torch.bool, size)
+    return Verdict(*_judge(size, white, cost, n, freedom, known_variance, strictness, out=out))
+
+
+@loop(200)
+def _exceeds_allowance(
+    first: int, stop: int, white: ndarray, valid: ndarray, width: ndarray, found: ndarray
+) -> None:
+    sums = np.zeros((2, white.shape[1] + 1))
+    for b in range(first, stop):
+        running_sums(white[b], valid[b], sums)
+        length, n, total, largest = max(round(width[b] / 2), 1), sums[1, -1], 0.0, 0.0
+        for i in range(white.shape[1]):
+            mean, count = box_mean(sums, i, length)
+            power = mean * mean * count * valid[b, i]
+            total, largest = total + power, max(largest, power)
+        found[b] = (total / n - 1) * math.sqrt(n / length / 2) > _SIZE_LIMIT or largest > _BUMP_LIMIT**2
 
 
 def exceeds_allowance(white: Tensor, valid: Tensor, width_in_points: Tensor) -> Tensor:
     """Whether residuals (B, N), in units of noise and allowance together, are too large on a line's scale."""
-    length = (width_in_points / 2).round().long().clamp(min=1)[:, None]
-    means, counts = box_means(white, valid, length)
-    power, samples = means.square() * counts * valid, valid.sum(-1) / length[:, 0]
-    overall = (power.sum(-1) / valid.sum(-1) - 1) * (samples / 2).sqrt()
-    return (overall > _SIZE_LIMIT) | (power.amax(-1) > _BUMP_LIMIT**2)
+    size = white.shape[0]
+    return _exceeds_allowance(size, white, valid, width_in_points, out=(blank(torch.bool, size),))[0]
+
+
+@loop(200)
+def _exceeds_share(
+    first: int,
+    stop: int,
+    residual: ndarray,
+    precision: ndarray,
+    valid: ndarray,
+    width: ndarray,
+    top: ndarray,
+    found: ndarray,
+) -> None:
+    sums, masses = np.zeros((2, residual.shape[1] + 1)), np.zeros((2, residual.shape[1] + 1))
+    for b in range(first, stop):
+        running_sums(residual[b], valid[b], sums)
+        running_sums(precision[b], valid[b], masses)
+        length, largest = max(round(width[b] / 6), 1), 0.0
+        for i in range(residual.shape[1]):
+            mass, count = box_mean(masses, i, length)
+            largest = max(
+                largest, abs(box_mean(sums, i, length)[0]) - _NEIGHBOUR_LIMIT / math.sqrt(mass * count)
+            )
+        found[b] = largest > _MISFIT_SHARE * top[b] > 0
 
 
 def exceeds_share(residual: Tensor, precision: Tensor, width_in_points: Tensor, top: Tensor) -> Tensor:
@@ -65,10 +149,8 @@ def exceeds_share(residual: Tensor, precision: Tensor, width_in_points: Tensor, 
 
     The allowance is as wide as the lines are, so one broad line over several narrow ones could pass it.
     """
-    length = (width_in_points / 6).round().long().clamp(min=1)[:, None]
-    means, counts = box_means(residual, precision > 0, length)
-    spread = (box_means(precision, precision > 0, length)[0] * counts).rsqrt()
-    return ((means.abs() - _NEIGHBOUR_LIMIT * spread).amax(-1) > _MISFIT_SHARE * top) & (top > 0)
+    size, inputs = residual.shape[0], (residual, precision, precision > 0, width_in_points, top)
+    return _exceeds_share(size, *inputs, out=(blank(torch.bool, size),))[0]
 
 
 def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:
@@ -76,9 +158,9 @@ def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:
 
     A strong filter whitens a missed peak as well as it does noise, so `judge` cannot see one.
     """
-    correlated = noise.kind & CORRELATED != 0
-    if noise.weight is None or not bool(correlated.any()):
-        return torch.zeros_like(correlated)
+    correlated = torch.from_numpy(noise.kind.numpy() & CORRELATED != 0)
+    if noise.weight is None or not correlated.numpy().any():
+        return correlated
     weighted = residual * noise.weight
     swing = weighted.abs().amax(-1) / (weighted.square().sum(-1) / n).sqrt()
     slow = n < _LEAST_SAMPLES * noise.points_per_sample()

@@ -1,9 +1,12 @@
 """The backgrounds among which a fit chooses."""
 
+import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -54,21 +57,20 @@ class BackgroundChoices:
         """A spline is one background to the caller, whatever its stiffness."""
         return tuple("spline" if name.startswith("spline") else name for name in self.names)
 
-    def extra_parameters(self, background_kind: Tensor) -> Tensor | float:
-        return (
-            torch.tensor(self.surcharge, device=background_kind.device)[background_kind]
-            if self.surcharge
-            else 0.0
-        )
+    @functools.cached_property
+    def extra_parameters(self) -> ndarray:
+        """`surcharge`, with zeros if there is none."""
+        return np.array(self.surcharge or [0.0] * len(self.names))
 
-    def neighbours(self) -> Tensor:
+    @functools.cached_property
+    def neighbours(self) -> ndarray:
         """(V, V): which kinds are worth trying from each, being at most two terms or steps away."""
         if self.stiffness is not None:
             steps = torch.arange(len(self.names))
-            return ((steps[:, None] - steps).abs() - 1.5).abs() < 1
+            return (((steps[:, None] - steps).abs() - 1.5).abs() < 1).numpy()
         free = self.lower < self.upper
         distance = (free[:, None] != free[None]).sum(-1)
-        return (distance > 0) & (distance <= 2)
+        return ((distance > 0) & (distance <= 2)).numpy()
 
     @classmethod
     def only(cls, background: Background, name: str) -> "BackgroundChoices":

@@ -45,14 +45,5 @@ class AsymmetricPseudoVoigt(Shape):
 
     def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         position, fwhm, mixing, asymmetry, tail = parameters
-        per_width, excess = (
-            self.unit_area(x, position, torch.ones_like(fwhm), mixing, asymmetry, tail),
-            _EXCESS * fwhm,
-        )
-        return [
-            torch.zeros_like(position),
-            per_width,
-            excess,
-            excess * tail / 2,
-            excess * (1 + asymmetry) / 2,
-        ]
+        per_width, excess = GAUSSIAN_AREA + _EXCESS * (mixing + tail * (1 + asymmetry) / 2), _EXCESS * fwhm
+        return [0 * position, per_width, excess, excess * tail / 2, excess * (1 + asymmetry) / 2]

@@ -67,7 +67,7 @@ class PseudoVoigt(Shape):
     def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         position, fwhm, mixing = parameters
         excess = LORENTZIAN_AREA - GAUSSIAN_AREA
-        return [torch.zeros_like(position), GAUSSIAN_AREA + excess * mixing, excess * fwhm]
+        return [0 * position, GAUSSIAN_AREA + excess * mixing, excess * fwhm]
 
 
 class _PureShape(Shape):
@@ -96,7 +96,7 @@ class _PureShape(Shape):
 
     def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         position, fwhm = parameters
-        return [torch.zeros_like(position), torch.full_like(fwhm, self.area_per_width)]
+        return [0 * position, 0 * fwhm + self.area_per_width]
 
 
 class Gaussian(_PureShape):

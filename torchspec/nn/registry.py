@@ -105,3 +105,8 @@ def describe(component: Component) -> dict[str, Any] | None:
     ):
         return None
     return {"kind": component.name, **settings}
+
+
+def arithmetic_area(shape: Shape) -> bool:
+    """Whether its area and that one's gradient are plain arithmetic, which is quicker on NumPy's arrays."""
+    return type(shape) in (PseudoVoigt, AsymmetricPseudoVoigt, Gaussian, Lorentzian)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from enum import IntEnum
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.likelihood.chunk import Chunk
@@ -52,6 +54,9 @@ def rank(status: int) -> tuple[int, int]:
     return _BEHIND.get(status, status), status
 
 
+_WORST_FIRST = sorted(Status, key=rank)
+
+
 class Flags(tuple[str, ...]):
     """The names of the statuses that apply to one spectrum, the worst first. `in` also takes a `Status`."""
 
@@ -59,20 +64,26 @@ class Flags(tuple[str, ...]):
         return super().__contains__(status.name.lower() if isinstance(status, IntEnum) else status)
 
 
-def masking_faults(chunk: Chunk) -> dict[Status, Tensor]:
+def masking_faults(chunk: Chunk) -> dict[Status, ndarray]:
     """For each reason to leave points out, the spectra (B,) that lost some."""
     return dict(
-        zip((Status.SPIKES_MASKED, Status.SATURATED, Status.PADDING_MASKED), chunk.spoiled.T, strict=True)
+        zip(
+            (Status.SPIKES_MASKED, Status.SATURATED, Status.PADDING_MASKED),
+            chunk.spoiled.numpy().T,
+            strict=True,
+        )
     )
 
 
-def status_fields(faults: Mapping[Status, Tensor]) -> dict[str, Tensor]:
+def status_fields(faults: Mapping[Status, Tensor | ndarray]) -> dict[str, Tensor]:
     """`status` and `flag_bits`, from a mask (B,) for each fault."""
-    order = sorted(faults, key=rank)
-    found = torch.stack([faults[fault] for fault in order], -1)
-    numbers = torch.tensor(order, device=found.device)
-    worst = numbers[found.to(torch.uint8).argmax(-1)] * found.any(-1)
-    return {"status": worst, "flag_bits": (found * (1 << numbers)).sum(-1)}
+    order = [fault for fault in _WORST_FIRST if fault in faults]
+    found, numbers = np.array([np.asarray(faults[fault]) for fault in order]), np.array(order, np.int64)
+    bits = (1 << numbers) @ found
+    return {
+        "status": torch.from_numpy(numbers[found.argmax(0)] * (bits > 0)),
+        "flag_bits": torch.from_numpy(bits),
+    }
 
 
 _OTHER_NOISE = {

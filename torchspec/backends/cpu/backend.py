@@ -3,11 +3,12 @@
 import weakref
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchspec.backends.packing import BASIS_BACKGROUNDS
-from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.nn.model import SpectrumModel
 from torchspec.nn.tougaard import Tougaard, Tougaard3
 from torchspec.optim.problem import Limits
@@ -46,18 +47,18 @@ class CpuBackend(Backend):
         packed, priors = by_dtype[dtype]
         return least_squares.Kernel(packed, priors, self._grids[key])
 
-    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         from torchspec.backends.cpu import least_squares
 
         y, start, key = problems.y, attempts.start, (problems.model, problems.y.dtype)
         kernel = self._kernels.pop(key, None) or self._kernel(*key)
         self._kernels[key] = kernel  # now the newest
-        for old in list(self._kernels)[:-_KEPT_KERNELS]:
-            self._kernels.pop(old, None)
-        taps = y.new_empty(len(y), 0, y.shape[1]) if problems.taps is None else problems.taps
-        no_priors = start.new_empty(len(start), 0)
-        beliefs = attempts.beliefs or (no_priors, no_priors, start.new_empty(len(start)))
-        counts = problems.counts or (y[:0], y.new_empty(0))
-        given = (y, taps, *counts, attempts.rows, start, attempts.lower, attempts.upper, *beliefs)
-        arrays = least_squares.Problems(*(values.contiguous().numpy() for values in given))
-        return Solved(*map(torch.from_numpy, kernel.solve(arrays, limits, details)))
+        if len(self._kernels) > _KEPT_KERNELS:
+            self._kernels.pop(next(iter(list(self._kernels))), None)
+        given = (y, problems.taps, *(problems.counts or (None, None)), attempts.rows, start, attempts.lower)
+        given += (attempts.upper, *(attempts.beliefs or (None, None, None)))
+        arrays = [
+            absent if values is None else np.ascontiguousarray(values.numpy())
+            for values, absent in zip(given, kernel.absent, strict=True)
+        ]
+        return Solved(*map(torch.from_numpy, kernel.solve(least_squares.Problems(*arrays), limits, details)))

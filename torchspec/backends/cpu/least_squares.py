@@ -23,6 +23,8 @@ from torchspec.backends.cpu.spectrum import (
     find_idle,
     whiten,
 )
+from torchspec.backends.problems import Details
+from torchspec.compiled import run_on_threads
 from torchspec.likelihood import poisson
 from torchspec.optim import damping as rule
 from torchspec.optim.problem import Limits
@@ -30,14 +32,14 @@ from torchspec.optim.problem import Limits
 
 class Problems(NamedTuple):
     y: ndarray  # (S, N)
-    taps: ndarray  # (S, 0, 1 or MAX_TAPS, N): the whitening filter
+    taps: ndarray  # (S, 1 or MAX_TAPS, N): the whitening filter; empty if there is none
     zero: ndarray  # (S, N), as in `Counts`; with no rows if all noise is Gaussian
     count_size: ndarray  # (S,)
     rows: ndarray  # (B,): each problem's spectrum
     start: ndarray  # (B, P)
     lower: ndarray  # (B, P)
     upper: ndarray  # (B, P)
-    prior_centre: ndarray  # (B, R), with no columns if there are no priors
+    prior_centre: ndarray  # (B, R); empty if there are no priors
     prior_weight: ndarray  # (B, R)
     prior_scale: ndarray  # (B,)
 
@@ -224,11 +226,8 @@ def _minimise(
     count_size = problems.count_size[problems.rows[index]] if len(problems.count_size) else 0.0
     count = _choose_columns(problems, index, work, len(answers.normal) > 0)
     best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
-    centre, weight, scale = (
-        problems.prior_centre[index],
-        problems.prior_weight[index],
-        problems.prior_scale[index],
-    )
+    own, scale = (index, problems.prior_scale[index]) if len(problems.prior_scale) else (0, 0.0)
+    centre, weight = problems.prior_centre[own], problems.prior_weight[own]
     cost, promised, descent, cut_off = math.inf, 0.0, 0.0, 0.0
     damping, converged, iteration = rule.FIRST_DAMPING, False, 0
     while True:
@@ -332,20 +331,24 @@ class Kernel:
 
     def __init__(self, model: Model, priors: Priors, grid: Grid) -> None:
         self.packed, self._spare = (model, priors, grid), list[_Work]()
+        # Stands for each of `Problems` that is not given.
+        self.absent = [
+            np.empty((1, 0, 0)[:ndim] if ndim > 1 else 0, grid.x.dtype)
+            for ndim in (2, 3, 2, 1, 1, 2, 2, 2, 2, 2, 1)
+        ]
         self._precision = float(np.finfo(grid.x.dtype).eps)
 
-    def solve(self, problems: Problems, limits: Limits, details: bool) -> Answers:
+    def solve(self, problems: Problems, limits: Limits, details: Details) -> Answers:
         """Solves every problem, on all cores. With `details`, also gives the curve and JᵀJ at the optimum."""
         model, priors, grid = self.packed
         kind, (count, n_free) = grid.x.dtype, problems.start.shape
-        detailed = count if details else 0
         answers = Answers(
             np.empty((count, n_free), kind),
             np.empty(count, kind),
             np.empty(count, np.bool_),
             np.empty(count, np.int64),
-            np.empty((detailed, len(grid.slots)), kind),
-            np.empty((detailed, n_free, n_free), kind),
+            np.empty((count * bool(details), len(grid.slots)), kind),
+            np.empty((count * (details is True), n_free, n_free), kind),
         )
         stops = (int(limits.iterations), float(limits.tolerance), self._precision)
         next_problem = np.zeros(1, np.intp)
@@ -359,5 +362,5 @@ class Kernel:
             self._spare.append(space)
 
         # A thread costs about as much to wake as 100,000 Jacobian entries take to fit.
-        runtime.run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
+        run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
         return answers

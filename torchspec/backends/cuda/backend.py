@@ -12,7 +12,7 @@ from torchspec.backends import self_test
 from torchspec.backends.cuda import launch
 from torchspec.backends.cuda.driver import CudaError, Kernel
 from torchspec.backends.packing import BASIS_BACKGROUNDS
-from torchspec.backends.problems import Attempts, Backend, Problems, Solved
+from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
 from torchspec.devices import BackendWarning
 from torchspec.nn.model import SpectrumModel
@@ -27,7 +27,7 @@ def tested_kernel(device: torch.device, dtype: torch.dtype) -> Kernel:
     """Compiles the kernel and compares it with the tensor path, in shared and in global memory."""
     kernel = Kernel(device, dtype)
 
-    def solve(room: int, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def solve(room: int, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         axis = launch.axis_fields(problems.x.cpu().double(), problems.model.background, problems.y)
         return launch.solve(kernel, axis, problems, attempts, limits, details, room)
 
@@ -82,7 +82,7 @@ class CudaBackend(Backend):
         """PyTorch calls AMD's GPUs "cuda" too."""
         return device.type == cls.device_type and torch.version.hip is None and _knows(model)
 
-    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: bool) -> Solved:
+    def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         y, background = problems.y, problems.model.background
         kernel = _kernel_for(y.device, y.dtype) if _knows(problems.model) else None
         if kernel is not None:

@@ -12,7 +12,7 @@ from torchspec import nn
 from torchspec.backends.cuda.driver import Kernel
 from torchspec.backends.cuda.source import MOST_TAPS, THREADS, arguments_type
 from torchspec.backends.packing import flattened, linear_basis, linear_terms, movers
-from torchspec.backends.problems import Attempts, Problems, Solved
+from torchspec.backends.problems import Attempts, Details, Problems, Solved
 from torchspec.nn.backgrounds import half_steps
 from torchspec.optim.problem import Limits
 
@@ -120,7 +120,7 @@ def solve(
     problems: Problems,
     attempts: Attempts,
     limits: Limits,
-    details: bool,
+    details: Details,
     shared_bytes: int = SHARED_BYTES,
 ) -> Solved:
     """Makes every attempt in one launch."""
@@ -129,14 +129,13 @@ def solve(
     if (y.device, y.dtype) not in packed:
         packed[y.device, y.dtype] = _model_fields(model, y)
     fields = axis | packed[y.device, y.dtype] | _problem_fields(problems, attempts)
-    detailed = count if details else 0
     answers = Solved(
         parameters=y.new_empty(count, model.n_free),
         cost=y.new_empty(count),
         converged=y.new_empty(count, dtype=torch.bool),
         iterations=y.new_empty(count, dtype=torch.int64),
-        curve=y.new_empty(detailed, y.shape[1]),
-        normal=y.new_empty(detailed, model.n_free, model.n_free),
+        curve=y.new_empty(count * bool(details), y.shape[1]),
+        normal=y.new_empty(count * (details is True), model.n_free, model.n_free),
     )
     sizes, room = _working_sizes(fields), shared_bytes // y.itemsize
     in_shared = (sizes[0] <= room) + (sum(sizes) <= room)

@@ -1,65 +1,84 @@
 """Error bars from the covariance at the optimum."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import loop, or_empty
+from torchspec.model.description import POSITION, WIDTH
+from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel
+from torchspec.nn.registry import arithmetic_area
 
 # Keeps a singular matrix invertible. A parameter that only this holds up comes out as undetermined.
 _RIDGE = 1e-13
 UNDETERMINED_INFLATION = 1e11
-_LARGEST_SWEPT = 32
 
 
-def _sweep(matrices: Tensor) -> None:
-    """Inverts positive definite `matrices` (P, P, B) in place.
+@loop(100)
+def _invert(
+    first: int,
+    stop: int,
+    normal: ndarray,
+    free: ndarray,
+    prior: ndarray,
+    inverse: ndarray,
+    inflation: ndarray,
+) -> None:
+    size = free.shape[1]
+    work, unit, used = np.zeros((size + 1, size)), np.zeros(size), np.zeros(size)
+    for b in range(first, stop):
+        count = 0
+        for p in range(size):
+            inflation[b, p] = math.inf if free[b, p] else 1.0
+            for q in range(size):
+                inverse[b, p, q] = 0.0
+            if free[b, p] and normal[b, p, p] > 0:
+                used[count], unit[count] = (
+                    p,
+                    1 / math.sqrt(normal[b, p, p] + (prior[b, p] if len(prior) else 0.0)),
+                )
+                count += 1
+        for i in range(count):
+            for j in range(count):
+                work[i, j] = normal[b, np.uintp(used[i]), np.uintp(used[j])] * unit[i] * unit[j]
+            work[i, i] = 1 + _RIDGE
+        for k in range(count):  # Gauss–Jordan, which needs no pivoting on a positive definite matrix
+            per_pivot, work[k, k] = 1 / work[k, k], 1.0
+            for j in range(count):
+                work[size, j] = work[k, j] * per_pivot
+            for i in range(count):
+                factor, work[i, k] = work[i, k], 0.0
+                for j in range(count):
+                    work[i, j] -= factor * work[size, j]
+            for j in range(count):
+                work[k, j] = work[size, j]
+        for i in range(count):
+            inflation[b, np.uintp(used[i])] = work[i, i] if work[i, i] > 0.99 else math.inf
+            for j in range(count):
+                inverse[b, np.uintp(used[i]), np.uintp(used[j])] = work[i, j] * unit[i] * unit[j]
 
-    With the batch last, each pivot is one vectorised pass: several times faster than LAPACK's loop.
-    """
-    size, _, batch = matrices.shape
-    # A pass is several launches on a GPU, and pays on a CPU only for many small matrices.
-    if not matrices.is_cpu or batch < 8 * size or size > _LARGEST_SWEPT:
-        matrices.copy_(torch.linalg.inv_ex(matrices.permute(2, 0, 1))[0].permute(1, 2, 0))
-        return
-    for k in range(len(matrices)):
-        column = matrices[:, k].clone()
-        matrices[:, k] = 0
-        matrices[k, k] = 1
-        row = matrices[k] / column[k]
-        matrices.addcmul_(column[:, None], row, value=-1)
-        matrices[k] = row
 
-
-def invert(normal: Tensor, free: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def invert(normal: Tensor, free: Tensor | ndarray, prior: Tensor | ndarray | None = None) -> list[Tensor]:
     """The inverse of JᵀJ over the `free` parameters, as float64, with zeros for the others.
 
     Also gives each variance's inflation by the parameter's correlations, infinite if it has no effect,
-    which says how much of `normal`'s precision is lost. `prior` (B, P) is added to the diagonal.
+    which says how much of `normal`'s precision is lost. `prior` (B, P), float64, is added to the diagonal.
     """
-    diagonal = normal.diagonal(dim1=-2, dim2=-1)
-    used = free & (diagonal > 0)
-    unit = torch.where(used, diagonal if prior is None else diagonal + prior.to(diagonal), math.inf).rsqrt()
-    unit = unit.T.contiguous()
-    units = unit[:, None] * unit
-    scaled = units * normal.permute(1, 2, 0)
-    scaled.diagonal().fill_(1 + _RIDGE)
-    _sweep(scaled)
-    inflation = scaled.diagonal()
-    inflation = torch.where((inflation > 0.99) & (used == free), inflation, math.inf)
-    return scaled.mul_(units).permute(2, 0, 1).to(
-        torch.float64, memory_format=torch.contiguous_format
-    ).contiguous(), inflation.double()
+    shape, prior = normal.shape, or_empty(prior, torch.float64)
+    return _invert(shape[0], normal, free, prior, out=(np.empty(shape), np.empty(shape[:2])))
 
 
 class Errors(NamedTuple):
     """On the working scales."""
 
-    std: Tensor  # (B, all parameters), with the true full width in place of the width parameter
-    area_covariance: Tensor  # (B, K, K)
-    position_covariance: Tensor  # (B, K, K)
+    std: ndarray  # (B, all parameters), with the true full width in place of the width parameter
+    area_covariance: ndarray  # (B, K, K)
+    position_covariance: ndarray  # (B, K, K)
     covariance: Tensor  # (B, all parameters, all parameters)
 
 
@@ -70,31 +89,80 @@ def within_peaks(model: SpectrumModel, covariance: Tensor, first: int, stop: int
     return blocks.diagonal(dim1=1, dim2=3)
 
 
-def propagate(model: SpectrumModel, x: Tensor, parameters: Tensor, covariance: Tensor) -> Errors:
-    """Carries the free parameters' covariance through the links, to every parameter and to the areas."""
-    full, links = model.link_jacobian(x, parameters)
-    if links is not None:
-        covariance = links @ covariance @ links.mT
-    variance = covariance.diagonal(dim1=-2, dim2=-1).clone()
-    area_rows = full.new_zeros(len(full), len(model.shapes), model.n_parameters)
-    for first, stop in model.runs:
-        shape, count = model.shapes[first], stop - first
-        span = slice(model.offsets[first], model.offsets[stop])
-        height, *own = model.run_parameters(full, first, stop)
-        by_own = [height * slope for slope in shape.unit_area_gradient(x, *own)]
-        blocks = area_rows[:, first:stop, span].unflatten(-1, (count, -1)).diagonal(dim1=1, dim2=2)
-        blocks.copy_(torch.stack([shape.unit_area(x, *own), *by_own], 1))
-        if shape.full_width(x, *own) is not own[1]:
-            slopes = torch.stack([torch.zeros_like(height), *shape.full_width_gradient(x, *own)], 1)
-            within = within_peaks(model, covariance, first, stop)
-            widths = (slopes[:, :, None] * within * slopes[:, None]).sum((1, 2))
-            variance[:, span].unflatten(-1, (count, -1))[..., 2] = widths
-    places = torch.tensor(model.offsets[:-1], dtype=torch.long, device=full.device) + 1
-    of_areas, of_positions = area_rows @ covariance @ area_rows.mT, covariance[:, places[:, None], places]
-    return Errors(variance.clamp(min=0).sqrt(), of_areas, of_positions, covariance)
+def by_peak(model: SpectrumModel, values: Any, first: int, stop: int) -> Any:
+    """A view (B, K, M) of `values` (B, all parameters), for peaks that share a shape."""
+    size = model.offsets[first + 1] - model.offsets[first]
+    return values[:, model.offsets[first] : model.offsets[stop]].reshape(values.shape[0], stop - first, size)
 
 
-def spread_flags(model: SpectrumModel, flags: Tensor) -> Tensor:
+def columns_for(shape: Shape, peaks: Any) -> list[Any]:
+    """Each parameter (B, K) of `peaks` (B, K, M), as tensors unless the shape can do without."""
+    if isinstance(peaks, ndarray) and arithmetic_area(shape):
+        return [peaks[..., slot] for slot in range(peaks.shape[-1])]
+    return list(torch.as_tensor(peaks).unbind(-1))
+
+
+@loop(500)
+def _propagate(
+    first: int,
+    stop: int,
+    covariance: ndarray,
+    offsets: ndarray,
+    by_area: ndarray,
+    by_width: ndarray,
+    std: ndarray,
+    areas: ndarray,
+    positions: ndarray,
+) -> None:
+    for b in range(first, stop):
+        own = covariance[b]
+        for p in range(len(own)):
+            std[b, p] = math.sqrt(max(own[p, p], 0.0))
+        for k in range(len(offsets) - 1):
+            for other in range(len(offsets) - 1):
+                of_areas = of_width = 0.0
+                for p in range(offsets[k], offsets[k + 1]):
+                    for q in range(offsets[other], offsets[other + 1]):
+                        of_areas += by_area[b, p] * own[p, q] * by_area[b, q]
+                        if other == k and by_width[b, p] != 0 and by_width[b, q] != 0:
+                            of_width += by_width[b, p] * own[p, q] * by_width[b, q]
+                areas[b, k, other] = of_areas
+                positions[b, k, other] = own[offsets[k] + POSITION, offsets[other] + POSITION]
+                if other == k:
+                    std[b, offsets[k] + WIDTH] = math.sqrt(max(of_width, 0.0))
+
+
+class Slopes:
+    """All of a model's parameters at its free ones (B, P), and how the areas and widths follow them."""
+
+    def __init__(self, model: SpectrumModel, x: Tensor, parameters: Tensor) -> None:
+        self.full, self._links = model.link_jacobian(x, parameters)
+        self._offsets, full = np.array(model.offsets), self.full.numpy()
+        self._by_area, self._by_width = np.zeros(full.shape), np.zeros(full.shape)
+        for first, stop in model.runs:
+            shape = model.shapes[first]
+            peaks, by_area, by_width = (
+                by_peak(model, v, first, stop) for v in (full, self._by_area, self._by_width)
+            )
+            own = columns_for(shape, peaks)[1:]
+            for slot, slope in enumerate([shape.unit_area(x, *own), *shape.unit_area_gradient(x, *own)]):
+                by_area[..., slot] = np.asarray(slope)
+            by_area[..., 1:] *= peaks[..., :1]
+            by_width[..., WIDTH] = 1
+            if shape.full_width(x, *own) is not own[1]:
+                by_width[..., 1:] = torch.stack(shape.full_width_gradient(x, *own), -1).numpy()
+
+    def propagate(self, covariance: Tensor) -> Errors:
+        """Carries the free parameters' covariance through the links, to every parameter and to the areas."""
+        if self._links is not None:
+            covariance = self._links @ covariance @ self._links.mT
+        size, peaks = len(self._by_area), len(self._offsets) - 1
+        found = np.empty_like(self._by_area), np.empty((size, peaks, peaks)), np.empty((size, peaks, peaks))
+        _propagate(size, covariance, self._offsets, self._by_area, self._by_width, *found)
+        return Errors(*found, covariance)
+
+
+def spread_flags(model: SpectrumModel, flags: ndarray) -> ndarray:
     """Flags on the free parameters (B, P) passed to every parameter that is linked to them."""
     if model.links is None:
         return flags

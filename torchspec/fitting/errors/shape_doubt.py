@@ -3,41 +3,44 @@
 from dataclasses import replace
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts
 from torchspec.fitting.errors.covariance import invert
+from torchspec.fitting.optimum import range_prior
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.thresholds import STATE_RANKING
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
+from torchspec.likelihood.rows import changed
+from torchspec.nn.priors import Beliefs
 from torchspec.optim.problem import Limits
 
 
-def _curvature(candidates: Candidates, count: int, chunk: Chunk, noise: Noise, attempts: Attempts) -> Tensor:
-    """JᵀJ at the attempts' start under `noise`, in float64 and in units of that noise's variance."""
-    model, beliefs, rows = candidates.family.model(count), attempts.beliefs, attempts.rows
-    taps = noise.solver_taps
+def _curvature(
+    candidates: Candidates, count: int, chunk: Chunk, noise: Noise, at: Tensor, beliefs: Beliefs | None
+) -> Tensor:
+    """JᵀJ at the float64 parameters `at` under `noise`, in units of that noise's variance."""
+    model, rows, taps = candidates.family.model(count), candidates.rows[: len(chunk)], noise.solver_taps
     assert taps is not None
-    at = attempts.start.double()
-    exact = Attempts(rows, at, at, at, beliefs and beliefs.to(chunk.n))
+    held = Attempts(rows, at, at, at, beliefs)
     found = candidates.solver.solve(
-        model, chunk.exact_y(rows), taps.double(), exact, Limits(0), True, noise.counts
+        model, chunk.exact_y(rows), taps.double(), held, Limits(0), True, noise.counts
     )
     return found.normal / noise.variance[:, None, None]
 
 
 def noise_part(
-    candidates: Candidates, count: int, chunk: Chunk, attempts: Attempts, covariance: Tensor
+    candidates: Candidates, count: int, chunk: Chunk, parameters: Tensor, covariance: Tensor
 ) -> Tensor:
     """How far the noise alone moves a fit whose own weights give it this `covariance`."""
     allowance = chunk.allowance
     assert allowance is not None
-    if bool(allowance.waived.all()):
+    if allowance.waived.numpy().all():
         return covariance
-    squared = allowance.widened(allowance.noise_share().square())
-    middle = _curvature(candidates, count, chunk, squared, replace(attempts, beliefs=None))
+    middle = _curvature(candidates, count, chunk, allowance.widened(2), parameters, None)
     return torch.where(allowance.waived[:, None, None], covariance, covariance @ middle @ covariance)
 
 
@@ -52,28 +55,23 @@ def _move_under_allowance(candidates: Candidates, count: int, chunk: Chunk, atte
 
 
 def total(
-    candidates: Candidates, count: int, chunk: Chunk, start: Tensor, background_kind: Tensor, held: Tensor
+    candidates: Candidates, count: int, chunk: Chunk, start: Tensor, background_kind: Tensor, held: ndarray
 ) -> Tensor:
     """The covariance at `start` with the whole allowance, and with a slope under any step left free."""
     assert chunk.allowance is not None
-    family, tolerant = candidates.family, replace(chunk)
-    nowhere = torch.zeros_like(chunk.flat)
-    adopt(tolerant, replace(chunk.allowance, waived=nowhere, determined=nowhere))
-    rows = torch.arange(len(chunk), device=start.device)
-    attempts = replace(family.pose(count, tolerant, rows, start, background_kind).attempts, start=start)
-    free = attempts.lower < attempts.upper
+    family, tolerant, nowhere = candidates.family, changed(chunk), torch.zeros_like(chunk.flat)
+    adopt(tolerant, changed(chunk.allowance, waived=nowhere, determined=nowhere))
+    attempts = family.pose(count, tolerant, candidates.rows[: len(chunk)], start, background_kind).attempts
+    attempts, lower, upper = replace(attempts, start=start), attempts.lower.numpy(), attempts.upper.numpy()
+    free = lower < upper
+    prior = range_prior(attempts, free & ((start.numpy() <= lower) | (start.numpy() >= upper)))
     if family.model(count).priors is not None:
-        usual = (family.backgrounds.lower < family.backgrounds.upper)[family.backgrounds.first].to(
-            free.device
-        )
-        free[:, free.shape[1] - len(usual) :] |= usual
-    at_bound = (start <= attempts.lower) | (start >= attempts.upper)
-    prior = torch.where(
-        at_bound & (attempts.lower < attempts.upper), 12 / (attempts.upper - attempts.lower).square(), 0.0
-    )
-    curvature = _curvature(candidates, count, tolerant, tolerant.noise, attempts)
+        last = slice(free.shape[1] - family.n_coefficients, None)
+        usual = family.tables(count).bounds[:, family.backgrounds.first, last]
+        free[:, last] |= usual[0] < usual[1]
+    curvature = _curvature(candidates, count, tolerant, tolerant.noise, start, attempts.beliefs)
     covariance = invert(curvature, free & ~held, prior)[0]
-    if family.backgrounds.anchored and bool(chunk.allowance.waived.any()):
+    if family.backgrounds.anchored and chunk.allowance.waived.numpy().any():
         # An error of shape may hide in a fit that passes for exact. It shows in where the allowance leads.
         moved = _move_under_allowance(candidates, count, tolerant, attempts) * chunk.allowance.waived[:, None]
         covariance += moved[:, :, None] * moved[:, None]

@@ -1,10 +1,14 @@
 """The background that an analyst would draw: it meets the data at quiet ends, and is nearly level between."""
 
-import torch
-from torch import Tensor
+import math
 
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchspec.compiled import blank, loop
 from torchspec.fitting.search import thresholds
-from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.description import Prior
@@ -38,31 +42,60 @@ def describe_background(backgrounds: BackgroundChoices) -> list[Prior]:
     return priors + [Prior("bend", {name: 1.0}, knee=thresholds.END_KNEE) for name in names[2:-1] if stepped]
 
 
-def _anchor_beliefs(count: int, allowance: Allowance) -> tuple[Tensor, Tensor]:
-    ends, spread, top = allowance.ends, allowance.ends_std, allowance.top[:, None]
-    sags, bends = len(_INNER) + 1, max(count - len(_INNER) - 3, 0)
-    lowest, side = ends.min(-1, keepdim=True)
-    of_sag = (spread.gather(1, side).square() + (thresholds.SAG_SHARE * top).square()).rsqrt()
-    of_bend = torch.where(top > 0, 1 / (thresholds.BEND_SHARE * top), 0.0).expand(-1, bends)
-    centre = torch.cat([ends, lowest.expand(-1, sags), torch.zeros_like(of_bend)], -1)
-    weight = torch.cat([1 / spread, of_sag.expand(-1, sags), of_bend], -1) * ~allowance.determined[:, None]
-    return centre[:, :count], weight[:, :count]
+@loop(5000)
+def _anchor(
+    first: int,
+    stop: int,
+    rows: ndarray,
+    ends: ndarray,
+    ends_std: ndarray,
+    top: ndarray,
+    determined: ndarray,
+    variance: ndarray,
+    leading: int,
+    centre: ndarray,
+    weight: ndarray,
+    scale: ndarray,
+) -> None:
+    for a in range(first, stop):
+        b = rows[a]
+        scale[a], low = math.sqrt(variance[b]), int(ends[b, 1] < ends[b, 0])
+        for prior in range(centre.shape[1] - leading):
+            if prior < 2:
+                middle, std = ends[b, prior], ends_std[b, prior]
+            elif prior < 3 + len(_INNER):
+                middle, std = (
+                    ends[b, low],
+                    math.sqrt(ends_std[b, low] ** 2 + (thresholds.SAG_SHARE * top[b]) ** 2),
+                )
+            else:
+                middle, std = 0.0, thresholds.BEND_SHARE * top[b] if top[b] > 0 else math.inf
+            centre[a, leading + prior], weight[a, leading + prior] = middle, 0.0 if determined[b] else 1 / std
 
 
 def background_beliefs(
-    backgrounds: BackgroundChoices, count: int, chunk: Chunk, rows: Tensor, background_kind: Tensor
+    backgrounds: BackgroundChoices,
+    count: int,
+    chunk: Chunk,
+    rows: Tensor,
+    background_kind: Tensor,
+    dtype: torch.dtype,
+    leading: int = 0,
 ) -> Beliefs:
-    """The numbers of the `count` priors that `describe_background` gave. Some need an allowance."""
-    scale = chunk.remembered("scale of priors", lambda: chunk.noise.variance.nan_to_num(1.0).sqrt())[rows]
+    """The numbers of the `count` priors that `describe_background` gave. Some need an allowance.
+
+    They come after so many `leading` columns, which the caller is to fill.
+    """
+    allowance, size = chunk.allowance, rows.shape[0]
+    if allowance is not None and backgrounds.stiffness is None:
+        own = allowance.ends, allowance.ends_std, allowance.top, allowance.determined, chunk.noise.variance
+        out = blank(dtype, size, leading + count), blank(dtype, size, leading + count), blank(dtype, size)
+        return Beliefs(*_anchor(size, rows, *own, leading, out=out))
+    scale = chunk.noise.variance.nan_to_num(1.0).sqrt()[rows]
+    weight = scale.new_zeros(size, count)
     if backgrounds.stiffness is not None:
         # The penalty is measured against the data's own hold on a smooth curve.
         hold = (chunk.noise.precision_of_smooth().mean(-1) * len(chunk.x))[rows]
-        stiffness = backgrounds.stiffness.to(scale)[background_kind, 3:]
-        weight = (stiffness * (hold / scale.square())[:, None]).sqrt()
-        return Beliefs(torch.zeros_like(weight), weight, scale)
-    allowance = chunk.allowance
-    if allowance is None or count == 0:
-        off = scale.new_zeros(len(rows), count)
-        return Beliefs(off, off, scale)
-    centre, weight = chunk.remembered(("anchors", count), lambda: _anchor_beliefs(count, allowance))
-    return Beliefs(centre[rows], weight[rows], scale)
+        weight = (backgrounds.stiffness[background_kind, 3:] * (hold / scale.square())[:, None]).sqrt()
+    weight = pad(weight.to(dtype), (leading, 0))
+    return Beliefs(torch.zeros_like(weight), weight, scale.to(dtype))

@@ -92,10 +92,12 @@ class BandFamily(OpenFamily):
         )
         centres = [torch.zeros_like(apart), usual * mixing]
         weights = [apart, mixing * ~chunk.allowance.waived[rows, None] / spread]
-        own = background_beliefs(self.backgrounds, self.n_background_priors, chunk, rows, background_kind)
-        centres, weights = [*centres, own.centre.to(start)], [*weights, own.weight.to(start)]
-        beliefs = Beliefs(torch.cat(centres, -1), torch.cat(weights, -1), own.scale.to(start))
-        price = (lower < upper).sum(-1) + self.backgrounds.extra_parameters(background_kind)
+        own = background_beliefs(
+            self.backgrounds, self.n_background_priors, chunk, rows, background_kind, start.dtype
+        )
+        centres, weights = [*centres, own.centre], [*weights, own.weight]
+        beliefs = Beliefs(torch.cat(centres, -1), torch.cat(weights, -1), own.scale)
+        price = self.price((lower, upper), background_kind)
         if self.backgrounds.stiffness is not None:
             # A line that could be background pays up to twice, so the spline is preferred where it serves.
             cut = self.lines(count, start)[..., POSITION].abs() + fwhm / 2 > 1

@@ -6,17 +6,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchspec.backends.problems import Bounds
 from torchspec.errors import InputError
 from torchspec.fitting.families.base import Family
-from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled
-from torchspec.model.description import AMPLITUDE, POSITION
+from torchspec.model.description import POSITION
 
 
 class FixedFamily(Family):
     """One model, with the caller's `start`: (P,), or (*batch, P) and after `for_batch` (B, P)."""
+
+    bounds_amplitudes = True
 
     def __init__(
         self, backgrounds: BackgroundChoices, compiled: Compiled, start: Tensor | None = None
@@ -46,14 +46,6 @@ class FixedFamily(Family):
                 f"(K,), or the batch's shape {batch_shape} followed by K."
             ) from None
         return family
-
-    def on_chunk_scale(self, values: Tensor, chunk: Chunk, rows: Tensor) -> Tensor:
-        scale = chunk.scale[rows, None]
-        return values.to(scale) / torch.where(self.slots.to(scale.device) == AMPLITUDE, scale, 1.0)
-
-    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
-        lower, upper = self.on_chunk_scale(torch.stack([self.lower, self.upper])[:, None], chunk, rows)
-        return lower, upper
 
 
 class NamedFamily(FixedFamily):

@@ -5,12 +5,15 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torchspec.backends.problems import Attempts
 from torchspec.backends.solver import Solver
+from torchspec.compiled import quietly
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.lines import OpenFamily
@@ -72,27 +75,27 @@ def _per_peak(values: Any, key: str) -> Tensor:
     return values
 
 
+@quietly
 def candidate_starts(
     family: FixedFamily, chunk: Chunk, find_lines: Callable[[int], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Starts (B, C, P) and a handicap (C,) for each. `find_lines(count)` gives positions (B, count)."""
-    rows = torch.arange(len(chunk), device=chunk.y.device)
-    given = family.start if family.start.ndim == 1 else family.start[chunk.index.cpu()]
-    start = family.on_chunk_scale(given, chunk, rows)[:, None].to(chunk.y)
+    given = (family.start if family.start.ndim == 1 else family.start[chunk.index]).numpy()
+    amplitudes, unknown = family.slots.numpy() == AMPLITUDE, np.isnan(given if given.ndim == 1 else given[0])
+    scaled = given / np.where(amplitudes, chunk.scale.numpy()[:, None], 1.0)
+    start = torch.from_numpy(scaled[:, None].astype(chunk.y.numpy().dtype))
     handicap = start.new_zeros(1)
-    unknown = given.isnan().reshape(-1, len(family.owners))[0] if family.owners else given.new_zeros(0).bool()
-    coefficients = family.first_coefficients(chunk)
-    if bool(unknown.any()):
-        lower, upper = (bound[:, None].to(start) for bound in family.peak_bounds(family.count, chunk, rows))
-        places = (unknown & (family.slots == POSITION)).nonzero()[:, 0]
+    if unknown.any():
+        bounds = family.peak_bounds(family.count, chunk, torch.arange(len(chunk)))
+        lower, upper = (bound[:, None].to(start) for bound in bounds)
+        places = (torch.from_numpy(unknown) & (family.slots == POSITION)).nonzero()[:, 0]
         if len(places):
             start, handicap = _assign_lines(start, places, find_lines(family.count), family)
         start, handicap = _guess_the_rest(family, chunk, start.clamp(lower, upper), handicap, (lower, upper))
-    if not bool(unknown[family.slots == AMPLITUDE].all()):
-        start, handicap = _also_on_scale(
-            family, chunk, start, handicap, ~unknown & (family.slots == AMPLITUDE)
-        )
-    return torch.cat([start, coefficients[:, None].expand(-1, start.shape[1], -1)], -1), handicap
+    if (stated := amplitudes & ~unknown).any():
+        start, handicap = _also_on_scale(family, chunk, start, handicap, stated)
+    coefficients = family.first_coefficients(chunk).numpy()[:, None].repeat(start.shape[1], 1)
+    return torch.from_numpy(np.concatenate([start.numpy(), coefficients], -1)), handicap
 
 
 def with_tails_held(
@@ -105,7 +108,7 @@ def with_tails_held(
     peaks = {peak for peak, slot in family.owners if slot > EXTRA + 1}
     if not peaks or limits.iterations == 0:
         return starts
-    rows = torch.arange(len(chunk), device=starts.device).repeat_interleave(starts.shape[1])
+    rows = torch.arange(len(chunk)).repeat_interleave(starts.shape[1])
     lower, upper = family.bounds(family.count, chunk, rows, torch.full_like(rows, family.backgrounds.first))
     start = starts.flatten(0, 1).clamp(lower, upper)
     held = [peak in peaks and slot >= EXTRA for peak, slot in family.owners] + [False] * family.n_coefficients
@@ -129,7 +132,7 @@ def with_counts_matched(
     rows = chunk.counted.nonzero()[:, 0].repeat_interleave(starts.shape[1])
     lower, upper = family.bounds(family.count, chunk, rows, torch.full_like(rows, family.backgrounds.first))
     start = starts[chunk.counted].flatten(0, 1).clamp(lower, upper)
-    held = pad(family.slots != AMPLITUDE, (0, family.n_coefficients)).to(start.device)
+    held = pad(family.slots != AMPLITUDE, (0, family.n_coefficients))
     attempts = Attempts(rows, start, torch.where(held, start, lower), torch.where(held, start, upper))
     taps, counts = chunk.noise.solver_taps, chunk.noise.counts
     found = solver.solve(family.model(family.count), chunk.y, taps, attempts, Limits(), counts=counts)
@@ -137,20 +140,23 @@ def with_counts_matched(
 
 
 def _also_on_scale(
-    family: FixedFamily, chunk: Chunk, start: Tensor, handicap: Tensor, given: Tensor
+    family: FixedFamily, chunk: Chunk, start: Tensor, handicap: Tensor, given: ndarray
 ) -> tuple[Tensor, Tensor]:
     """Adds starts with the `given` amplitudes scaled to the data, if they are far off.
 
     From far off, the first steps throw the peaks about, and they may land on each other's lines.
     """
-    model, given = family.model(family.count), given.to(start.device)
-    full = model.expand(chunk.x, pad(start[:, 0], (0, family.n_coefficients)))
+    model, full = family.model(family.count), start.numpy()[:, 0]
+    if model.links is not None:
+        full = model.expand(chunk.x, pad(start[:, 0], (0, family.n_coefficients))).numpy()
     peaks = [peak for (peak, _), chosen in zip(family.owners, given.tolist(), strict=True) if chosen]
-    factor = chunk.span / full[:, [model.offsets[peak] for peak in peaks]].abs().amax(-1)
-    off = (factor.log().abs() > math.log(_OFF_SCALE)) & factor.isfinite()
-    if not bool(off.any()):
+    factor = chunk.span.numpy() / abs(full[:, [model.offsets[peak] for peak in peaks]]).max(-1)
+    off = (abs(np.log(factor)) > math.log(_OFF_SCALE)) & np.isfinite(factor)
+    if not off.any():
         return start, handicap
-    scaled = torch.where(off[:, None, None] & given, start * 0.7 * factor[:, None, None], start)
+    scaled = start * torch.from_numpy(np.where(off[:, None] & given, 0.7 * factor[:, None], 1)[:, None]).to(
+        start
+    )
     return torch.cat([scaled, start], 1), torch.cat([handicap, handicap + _OUT_OF_ORDER])
 
 
@@ -163,7 +169,7 @@ def _assign_lines(start: Tensor, places: Tensor, lines: Tensor, family: FixedFam
         rising = list(itertools.islice(itertools.combinations(found, len(places)), _MOST_ASSIGNMENTS // 2))
         orders = rising + [order[::-1] for order in rising]
     start = start.repeat(1, len(orders) + 1, 1)
-    start[:, :-1, places] = lines[:, torch.tensor(orders, device=lines.device)]
+    start[:, :-1, places] = lines[:, torch.tensor(orders)]
     # And once in the middle of their bounds, which is where a caller who gave bounds expects them.
     start[:, -1, places] = ((family.lower.clamp(min=-1) + family.upper.clamp(max=1)) / 2)[places].to(start)
     disorder = [list(order) != sorted(order) for order in orders] + [True]
@@ -174,12 +180,10 @@ def _guess_the_rest(
     family: FixedFamily, chunk: Chunk, start: Tensor, handicap: Tensor, bounds: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     x, model = chunk.x, family.model(family.count)
-    low_end, high_end = chunk.ends()
-    baseline = low_end[:, None] + (high_end - low_end)[:, None] * (x - x[0]) / (x[-1] - x[0])
-    net = (chunk.y - baseline) * (1 if chunk.valid is None else chunk.valid)
+    net = (chunk.y - chunk.baseline()) * (1 if chunk.valid is None else chunk.valid)
     net = avg_pool1d(net[:, None], 3, 1, 1)[:, 0]
     top = net.amax(-1, keepdim=True)
-    slots = family.slots.to(start.device)
+    slots = family.slots
     if bool(start[..., slots == WIDTH].isnan().any()):
         above_half = ((net >= top / 2) * torch.gradient(x)[0]).sum(-1)
         widths = above_half[:, None] * start.new_tensor(_WIDTH_FACTORS).repeat(start.shape[1])
@@ -196,7 +200,7 @@ def _guess_the_rest(
     # Scale each open amplitude so that its peak is most of the data's height there.
     padding = start.new_zeros(*start.shape[:2], family.n_coefficients)
     full = model.expand(x, torch.cat([start, padding], -1))
-    firsts = torch.tensor([model.offsets[peak] for peak, _ in family.owners], device=start.device)
+    firsts = torch.tensor([model.offsets[peak] for peak, _ in family.owners])
     points = torch.searchsorted(x, full[..., firsts + POSITION].contiguous()).clamp(max=len(x) - 1)
     wanted = torch.maximum(0.7 * net.gather(1, points.flatten(1)), 0.03 * top.abs()).view_as(points)
     start = torch.where(unscaled, start * wanted / full[..., firsts], start)

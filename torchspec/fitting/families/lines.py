@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchspec.backends.problems import Bounds
+from torchspec.compiled import Array, either_kind
 from torchspec.fitting.families.background_priors import describe_background
 from torchspec.fitting.families.base import Family
 from torchspec.likelihood.chunk import Chunk
@@ -15,6 +18,7 @@ from torchspec.model.compiler import Compiled, compile_model
 from torchspec.model.description import EXTRA, Description, describe_lines
 from torchspec.model.doublets import Doublet
 from torchspec.nn.base import Shape
+from torchspec.nn.registry import arithmetic_area
 from torchspec.spectra import Frame
 
 
@@ -62,32 +66,32 @@ class OpenFamily(Family):
             )
         return self._compiled[count]
 
-    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
-        compiled, device = self.compiled(count), rows.device
-        return compiled.lower.to(device).expand(len(rows), -1), compiled.upper.to(device).expand(
-            len(rows), -1
-        )
-
     def first_start(self, chunk: Chunk) -> Tensor:
         """The parameters (B, P) from which the fit without lines starts."""
         return self.first_coefficients(chunk)
 
-    def lines(self, count: int, parameters: Tensor) -> Tensor:
-        """(B, count, line_size)."""
-        return parameters[:, : count * self.line_size].unflatten(1, (count, self.line_size))
+    def lines(self, count: int, parameters: Array) -> Array:
+        """A view (B, count, line_size)."""
+        return parameters[:, : count * self.line_size].reshape(parameters.shape[0], count, self.line_size)
 
-    def new_lines(self, bumps: Tensor) -> Tensor:
+    @either_kind
+    def new_lines(self, bumps: ndarray) -> ndarray:
         """Lines from their height, position and width, (..., 3)."""
-        return torch.cat([bumps, bumps.new_tensor(self.new_extras).expand(*bumps.shape[:-1], -1)], -1)
+        lines = np.empty((*bumps.shape[:-1], self.line_size), bumps.dtype)
+        lines[..., :EXTRA], lines[..., EXTRA:] = bumps, self.new_extras
+        return lines
 
-    def after_split(self, lines: Tensor) -> Tensor:
+    def after_split(self, lines: Array) -> Array:
         """`lines` (..., K, line_size), whose last two are the halves of one, as they should start."""
         return lines
 
-    def join(self, lines: Tensor, rest: Tensor) -> Tensor:
+    @either_kind
+    def join(self, lines: ndarray, rest: ndarray) -> ndarray:
         """The parameters (B, P) of `lines` (B, K, line_size), with the `rest` that follows them."""
-        return torch.cat([lines.flatten(1), rest], -1)
+        return np.concatenate([lines.reshape(len(lines), lines.shape[1] * self.line_size), rest], -1)
 
-    def areas(self, x: Tensor, lines: Tensor) -> Tensor:
-        height, *others = lines[..., : EXTRA + len(self.shape.extras)].unbind(-1)
-        return height * self.shape.unit_area(x, *others)
+    def areas(self, x: Tensor, lines: ndarray) -> ndarray:
+        columns: list[Any] = [lines[..., column] for column in range(EXTRA + len(self.shape.extras))]
+        if arithmetic_area(self.shape):
+            return columns[0] * self.shape.unit_area(x, *columns[1:])
+        return columns[0] * self.shape.unit_area(x, *map(torch.from_numpy, columns[1:])).numpy()

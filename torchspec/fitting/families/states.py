@@ -7,18 +7,21 @@ their kinds.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts
 from torchspec.chemistry.levels import Level
+from torchspec.compiled import Array, blank, either_kind
 from torchspec.fitting.families.background_priors import background_beliefs, describe_background
 from torchspec.fitting.families.base import Posed
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.fitting.families.state_posing import KINDS, Posing, pose_states
 from torchspec.fitting.search import thresholds as t
-from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import (
     AMPLITUDE,
@@ -34,19 +37,6 @@ from torchspec.model.description import (
     partner_name,
 )
 from torchspec.nn.asymmetric import AsymmetricPseudoVoigt
-from torchspec.nn.priors import Beliefs
-
-KINDS = ("metal", "lone", "paired")
-
-
-class _Constants(NamedTuple):
-    """What all fits with one number of lines have in common."""
-
-    bounds: Tensor  # (2, V, P): lower and upper, for each kind of background
-    price: Tensor  # (V,), in parameters
-    centres: Tensor  # of all priors but the background's
-    weight_by_kind: Tensor  # (3, priors of each line): for a state, a metal and a lone line
-    shared_weights: Tensor
 
 
 class StateFamily(OpenFamily):
@@ -76,7 +66,7 @@ class StateFamily(OpenFamily):
         self.new_extras += [0.0] * len(KINDS)
         self.n_hyperparameters = 1 + ("mixing" in self.column)  # shared parameters that shape no curve
         self._background_priors = describe_background(self.backgrounds)
-        self._tables: dict[tuple[int, torch.dtype, torch.device], _Constants] = {}
+        self._posings: dict[int, tuple[Any, ...]] = {}
 
         # The shared parameters: each one's bounds, and the centre and standard deviation of its prior.
         usual = (level.fwhm / unit, t.USUAL_WIDTH_SPREAD) if level else (0.1, t.ANY_WIDTH_SPREAD)
@@ -144,30 +134,33 @@ class StateFamily(OpenFamily):
         centres = chunk.y.new_tensor([centre for _, _, centre, _ in self.shared.values()])
         return torch.cat([centres.expand(len(chunk), -1), self.first_coefficients(chunk)], -1)
 
-    def new_lines(self, bumps: Tensor) -> Tensor:
+    @either_kind
+    def new_lines(self, bumps: ndarray) -> ndarray:
         """In a doublet's window a bump may be a main line, a partner, or another element's line."""
         lines = super().new_lines(bumps)
         if not self.split or self.level is None:
             return lines
-        as_partner, lone = lines.clone(), lines.clone()
+        as_partner, lone = lines[..., :1, :].copy(), lines.copy()
         as_partner[..., POSITION] -= self.split
         as_partner[..., WIDTH] /= self.level.partner_width
         lone[..., self.column["lone"]] = 1
-        return torch.cat([lines, as_partner[..., :1, :], lone], -2)
+        return np.concatenate([lines, as_partner, lone], -2)
 
-    def after_split(self, lines: Tensor) -> Tensor:
+    def after_split(self, lines: Array) -> Array:
         """Of a metal's line, only the first half stays one."""
         lines[..., -1, self.column["metal"]] = 0
         return lines
 
-    def join(self, lines: Tensor, rest: Tensor) -> Tensor:
+    @either_kind
+    def join(self, lines: ndarray, rest: ndarray) -> ndarray:
         """The usual width starts at that of the tallest line."""
-        tallest = lines[..., WIDTH].gather(1, lines[..., AMPLITUDE].argmax(-1, keepdim=True))
-        return torch.cat([lines.flatten(1), tallest, rest[:, 1:]], -1)
+        joined, tallest = super().join(lines, rest), lines[..., AMPLITUDE].argmax(-1)
+        joined[:, lines.shape[1] * self.line_size] = lines[np.arange(len(lines)), tallest, WIDTH]
+        return joined
 
-    def kinds(self, lines: Tensor) -> tuple[Tensor, ...]:
+    def kinds(self, lines: Array) -> tuple[Array, ...]:
         """Masks (B, K) for each of `KINDS`."""
-        return (lines[..., -len(KINDS) :] > 0.5).unbind(-1)
+        return tuple(lines[..., column] > 0.5 for column in range(-len(KINDS), 0))
 
     def _own_priors(self) -> list[tuple[float, float, float, float]]:
         """For each prior that every line has: its centre, and its weight for each kind of line."""
@@ -180,96 +173,64 @@ class StateFamily(OpenFamily):
             priors.append((centre, 0.0, 1 / t.GRAPHITE_WIDTH[1], 0.0))
         return priors
 
-    def _constants(self, count: int, like: Tensor) -> _Constants:
-        key = (count, like.dtype, like.device)
-        if key not in self._tables:
-            compiled, choices, own = self.compiled(count), self.backgrounds, self._own_priors()
-            bounds = [
-                torch.cat([of_lines.expand(len(choices.names), -1), of_background], -1)
-                for of_lines, of_background in (
-                    (compiled.lower, choices.lower),
-                    (compiled.upper, choices.upper),
-                )
-            ]
-            terms = (choices.lower < choices.upper).sum(-1) + choices.extra_parameters(
-                torch.arange(len(choices.names))
-            )
-            centres = [prior[0] for prior in own for _ in range(count)]
-            centres += [0.0] * len(_neighbours(list(range(count))))
+    def _metal_prices(self) -> tuple[float, float, float, float]:
+        """Where the element's metal lies, how far that reaches, and a metal's price near it and far."""
+        level, unit = self.level, abs(self.frame.scale)
+        if self.energy_offset is None or level is None or level.metal_energy is None:
+            return 0.0, 0.0, t.METAL_PRICE, t.METAL_PRICE
+        shared = 0 < abs(level.energy - level.metal_energy) < 2 * t.METAL_REACH
+        place = (level.metal_energy - self.energy_offset) / unit
+        return (
+            place,
+            t.METAL_REACH / unit,
+            t.METAL_PRICE if shared else t.LIKELY_METAL_PRICE,
+            t.ODD_METAL_PRICE,
+        )
+
+    def _posing(self, count: int) -> tuple[Any, ...]:
+        """The first inputs of `pose_states`."""
+        if count not in self._posings:
+            bounds, own, choices = self.tables(count).bounds, self._own_priors(), self.backgrounds
+            pairs, names = len(_neighbours(list(range(count)))), list(self.shared)
+            usual = count * self.line_size + names.index("usual_asymmetry") if self.asymmetric else -1
+            centres = [prior[0] for prior in own for _ in range(count)] + [0.0] * pairs
             centres += [
                 math.log(c) if name == "usual_fwhm" else c for name, (_, _, c, _) in self.shared.items()
             ]
-            self._tables[key] = _Constants(
-                torch.stack(bounds).to(like),
-                (terms + count * self.line_price).to(like),
-                like.new_tensor(centres),
-                like.new_tensor([prior[1:] for prior in own]).T,
-                like.new_tensor([1 / std for _, _, _, std in self.shared.values()]),
+            self._posings[count] = (
+                Posing(
+                    count,
+                    self.line_size,
+                    self.split,
+                    usual,
+                    self.n_hyperparameters,
+                    pairs,
+                    *self._metal_prices(),
+                ),
+                bounds,
+                (choices.lower < choices.upper).sum(-1).numpy()
+                + choices.extra_parameters
+                + count * self.line_price,
+                np.array(centres),
+                np.array([prior[1:] for prior in own]),
+                np.array([1 / std for _, _, _, std in self.shared.values()]),
             )
-        return self._tables[key]
-
-    def _weights(self, count: int, allowance: Allowance, constants: _Constants) -> Tensor:
-        """Of each spectrum's priors on its lines, (B, R), before the factors for their kinds."""
-        shared, size = constants.shared_weights, len(allowance.width)
-        own = shared.new_ones(size, constants.weight_by_kind.shape[1] * count)
-        of_shapes = own[:, : self.n_hyperparameters * count]
-        of_shapes[:, count:].masked_fill_(allowance.waived[:, None], t.EXACT_MIXING_WEIGHT)
-        of_shapes.masked_fill_(allowance.determined[:, None], 0.0)
-        steepness = (1 / (t.APART_SPREAD * allowance.width[:, None])).to(shared)
-        pairs = len(_neighbours(list(range(count))))
-        return torch.cat([own, steepness.expand(-1, pairs), shared.expand(size, -1)], -1)
+        return self._posings[count]
 
     def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
         """Puts the lines in order of position, and holds what their kinds leave no use for."""
-        allowance, column, size = chunk.allowance, self.column, count * self.line_size
+        allowance, constants, shape, dtype = chunk.allowance, self._posing(count), start.shape, start.dtype
         assert allowance is not None
-        constants, lines = self._constants(count, start), self.lines(count, start)
-        if count > 1:
-            lines = lines.gather(1, lines[..., POSITION, None].argsort(dim=1, stable=True).expand_as(lines))
-            start = torch.cat([lines.flatten(1), start[:, size:]], -1)
-        kinds = lines[..., -len(KINDS) :] > 0.5
-        metal, lone, paired = kinds.unbind(-1)
-        if self.split:
-            seen = lines[..., POSITION] + self.split < 1 + t.PARTNER_REACH * lines[..., WIDTH]
-            paired.copy_(seen & ~lone)
-        lower, upper = bounds = constants.bounds[:, background_kind].contiguous()
-        bounds[..., :size].unflatten(-1, (count, self.line_size))[..., -len(KINDS) :] = kinds
-        if self.asymmetric:
-            self.lines(count, upper)[..., column["asymmetry"] : column["tail"] + 1].mul_(metal[..., None])
-            usual = size + list(self.shared).index("usual_asymmetry")
-            bounds[..., usual].masked_fill_(allowance.waived[rows], 0.0)
-
-        key = (self, count, start.dtype)
-        weight = chunk.remembered(key, lambda: self._weights(count, allowance, constants))[rows]
-        by_kind = constants.weight_by_kind[(2 * lone).masked_fill_(metal, 1)].mT
-        weight[:, : by_kind.shape[1] * count].unflatten(1, by_kind.shape[1:]).mul_(by_kind)
-        last = background_beliefs(
-            self.backgrounds, len(self._background_priors), chunk, rows, background_kind
+        own = chunk, rows, background_kind, dtype, len(constants[3])
+        beliefs = background_beliefs(self.backgrounds, len(self._background_priors), *own)
+        start, lower, upper, price = pose_states(
+            shape[0],
+            *constants,
+            *(rows, start, background_kind, allowance.waived, allowance.determined, allowance.width),
+            *beliefs[:2],
+            out=(blank(dtype, *shape), blank(dtype, *shape), blank(dtype, *shape), np.empty(shape[0])),
         )
-        beliefs = Beliefs(
-            torch.cat([constants.centres.expand(len(rows), -1), last.centre], -1),
-            torch.cat([weight, last.weight], -1),
-            last.scale,
-        ).to(start)
-        price = constants.price[background_kind] + self._surcharges(lines, metal, lone)
-        return Posed(Attempts(rows, start.clamp(lower, upper), lower, upper, beliefs), price)
-
-    def binding_energy(self, position: Tensor) -> Tensor | None:
-        return None if self.energy_offset is None else self.energy_offset + abs(self.frame.scale) * position
-
-    def _surcharges(self, lines: Tensor, metal: Tensor, lone: Tensor) -> Tensor | float:
-        """For the kinds of line, in parameters."""
-        if not (self.may_be_metal or self.split):
-            return 0.0
-        energy, level, price = self.binding_energy(lines[..., POSITION]), self.level, t.METAL_PRICE * metal
-        if energy is not None and level is not None and level.metal_energy is not None:
-            shared = 0 < abs(level.energy - level.metal_energy) < 2 * t.METAL_REACH
-            near = t.METAL_PRICE if shared else t.LIKELY_METAL_PRICE
-            price = (
-                torch.where((energy - level.metal_energy).abs() < t.METAL_REACH, near, t.ODD_METAL_PRICE)
-                * metal
-            )
-        return (price + t.LONE_PRICE * lone).sum(-1)
+        return Posed(Attempts(rows, start, lower, upper, beliefs), price)
 
 
 def _neighbours(names: list) -> list[tuple]:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchspec.fitting.search import proposals, thresholds
+from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.likelihood import allowance_estimation
 from torchspec.likelihood.allowance import Allowance
@@ -17,9 +18,9 @@ from torchspec.optim.problem import Limits
 
 def begin_allowance(chunk: Chunk, mode: str) -> None:
     """Gives the chunk the noise and the allowance that its data show before any fit."""
-    low, high = chunk.ends()
-    net = chunk.y - torch.lerp(low[:, None], high[:, None], (chunk.x + 1) / 2)
-    bump = proposals.find_bumps(chunk.x, net, chunk.noise.weight, torch.zeros_like(low), 1)[:, 0]
+    bump = find_bumps(
+        chunk.x, chunk.y - chunk.baseline(), chunk.noise.weight, torch.zeros_like(chunk.span), 1
+    )[:, 0]
     adopt(chunk, allowance_estimation.from_data(chunk, mode, bump[:, -1] * len(chunk.x) / 2))
 
 
@@ -34,8 +35,7 @@ def estimate_about(
         posed = family.pose(count, chunk, some, parameters[some], kinds[some]).attempts
         return model.jacobian(chunk.x, posed.start) * (posed.lower < posed.upper)[..., None]
 
-    peaks, background = family.curves(count, chunk.x, parameters)
-    curve = peaks + background
+    peaks, curve = candidates.solver.peaks_and_curve(model, parameters)
     signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
     return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve
 
@@ -81,10 +81,10 @@ def settle_allowance(candidates: Candidates, mode: str, limits: Limits, explore:
         if len(rows) == 0:
             return
         for count, entry in candidates.entries.items():
-            allowed = entry.rejected == 0
+            allowed = entry.arrays.rejected == 0
             candidates.refit(count, rows, limits)
             if count - 1 in candidates.entries:  # a fit that the rules allow may have been passed over
-                candidates.entries[count - 1].tried[allowed & (entry.rejected > 0)] = 0
+                candidates.entries[count - 1].arrays.tried[allowed & (entry.arrays.rejected > 0)] = 0
         explore()
         # An estimate of white noise about the final count would only be repeated.
         unsure = (

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import proposals, thresholds
+from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
@@ -123,10 +124,10 @@ def add_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Prop
     parameters, noise = candidates.entries[count].parameters[rows], chunk.noise.select(rows)
     lines, residual = (
         family.lines(count, parameters),
-        chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters)),
+        chunk.y[rows] - candidates.solver.curve(family.model(count), parameters),
     )
     narrowest, most = thresholds.BAND_LENGTHS * noise.correlation_length(), thresholds.BAND_BUMPS + count // 2
-    bumps = proposals.find_bumps(chunk.x, residual, noise.weight, narrowest, most, family.pruning.max_fwhm)
+    bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, most, family.pruning.max_fwhm)
     strength = _strength(candidates, rows, bumps)
     worth = strength > thresholds.LEAST_BUMP
     worth[:, 0] = True
@@ -135,7 +136,7 @@ def add_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Prop
         power = whiten(residual, noise.taps).square() / noise.variance[:, None].to(residual)
         misfit = _sums_under(chunk.x, power, lines, 1.0)
         price = family.line_price * candidates.penalty[rows, None]
-        every = torch.arange(count, device=rows.device).expand(len(rows), -1)
+        every = torch.arange(count).expand(len(rows), -1)
         # Under an allowance the noise alone leaves much less than one for each point.
         share = chunk.allowance.noise_share()[rows] if chunk.allowance else torch.ones_like(power)
         excess = misfit - _sums_under(chunk.x, share, lines, 1.0)
@@ -150,7 +151,7 @@ def drop_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Pro
     """Without the bands that are weak, or that their neighbours or the background could stand in for."""
     family = _family(candidates)
     lines = family.lines(count, candidates.entries[count].parameters[rows])
-    site, every = lines[..., :EXTRA], torch.arange(count, device=rows.device).expand(len(rows), -1)
+    site, every = lines[..., :EXTRA], torch.arange(count).expand(len(rows), -1)
     gap = (site[:, :, None, POSITION] - site[:, None, :, POSITION]).abs()
     covered = (gap < site[:, None, :, WIDTH] + site[:, :, None, WIDTH] / 2).sum(-1) > 1
     broad = site[..., WIDTH] * family.n_coefficients > thresholds.BROAD_SITE
@@ -166,9 +167,7 @@ def lift_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Pro
     basis = family.backgrounds.background.jacobian(chunk.x, chunk.x, parameters[0, size:])
     bends = parameters[:, size + 2 :] @ basis[2:]
     narrowest = torch.ones_like(bends[:, 0])
-    bumps = proposals.find_bumps(
-        chunk.x, bends, None, narrowest, thresholds.LIFTED, 2 * family.pruning.max_fwhm
-    )
+    bumps = find_bumps(chunk.x, bends, None, narrowest, thresholds.LIFTED, 2 * family.pruning.max_fwhm)
     lines, new = family.lines(count, parameters), family.new_lines(bumps)
     for number in range(1, thresholds.LIFTED + 1):
         fits = (count + number <= candidates.most[rows]).nonzero()[:, 0]

@@ -31,9 +31,9 @@ def _renew_noise(candidates: Candidates, rows: Tensor, mode: str, least_change: 
     chunk, family, changed = candidates.chunk, candidates.family, [rows[:0]]
     for count, some in list(candidates.winners(rows)):
         own, parameters = chunk.select(some), candidates.entries[count].parameters[some]
-        peaks, background = family.curves(count, chunk.x, parameters)
+        peaks, curve = candidates.solver.peaks_and_curve(family.model(count), parameters)
         signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
-        new = band_noise.about_fit(own, mode, peaks + background, signal)
+        new = band_noise.about_fit(own, mode, curve, signal)
         moved = (change_of_weights(own.noise, new.widened()) >= least_change).nonzero()[:, 0]
         if len(moved):
             adopt(chunk, new.select(moved), some[moved])

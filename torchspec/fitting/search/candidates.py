@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchspec.backends.problems import Solved
 from torchspec.backends.solver import Solver
+from torchspec.compiled import loop
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import thresholds
@@ -22,18 +23,61 @@ from torchspec.optim.problem import Limits
 _LAST = 1e9
 
 
-@dataclass
-class Fits:
+class Ledger(NamedTuple):
     """The fits with one number of lines. Where a spectrum has none, its `score` is infinite."""
 
-    parameters: Tensor  # (B, P)
-    background_kind: Tensor  # (B,)
-    score: Tensor  # (B,), float64: the criterion
-    rejected: Tensor  # (B,): the number of a rule that objects, or zero
-    tried: Tensor  # (B,): one bit for each move that the search has made from here
+    parameters: ndarray  # (B, P)
+    background_kind: ndarray  # (B,)
+    score: ndarray  # (B,), float64: the criterion
+    rejected: ndarray  # (B,): the number of a rule that objects, or zero
+    tried: ndarray  # (B,): one bit for each move that the search has made from here
+
+
+class Fits:
+    """A `Ledger`, and the same memory as tensors."""
+
+    def __init__(self, size: int, n_free: int, kind: np.dtype) -> None:
+        background_kind, rejected, tried = np.zeros((3, size), np.int64)
+        self.arrays = Ledger(
+            np.zeros((size, n_free), kind), background_kind, np.full(size, math.inf), rejected, tried
+        )
+        self.parameters, self.background_kind, self.score, self.rejected, self.tried = map(
+            torch.from_numpy, self.arrays
+        )
 
     def rank(self) -> Tensor:
         return self.score.add(self.rejected > 0, alpha=_LAST)
+
+
+@loop()
+def _keep_best(
+    first: int,
+    stop: int,
+    rows: ndarray,
+    parameters: ndarray,
+    background_kind: ndarray,
+    score: ndarray,
+    rejected: ndarray,
+    handicap: ndarray,
+    novel: float,
+    entry: Ledger,
+) -> None:
+    """The candidates of one spectrum stand together. A gain of more than `novel` opens the moves again."""
+    before = lowest = math.inf
+    for a in range(first, stop):
+        b = rows[a]
+        if a == first or b != rows[a - 1]:
+            before = lowest = entry.score[b] + _LAST * (entry.rejected[b] > 0)
+        rank = score[a] + _LAST * (rejected[a] > 0) + handicap[a]
+        if rank < lowest:
+            lowest, entry.tried[b] = rank, 0 if before - rank > novel else entry.tried[b]
+            entry.background_kind[b], entry.score[b], entry.rejected[b] = (
+                background_kind[a],
+                score[a],
+                rejected[a],
+            )
+            for p in range(parameters.shape[1]):
+                entry.parameters[b, p] = parameters[a, p]
 
 
 class Proposal(NamedTuple):
@@ -49,23 +93,31 @@ class Candidates:
     ) -> None:
         """`count` is the number of lines that the caller asked for, if any."""
         self.family, self.chunk, self.solver, self.count = family, chunk, solver, count
-        self.penalty = chunk.n.log() if criterion == "bic" else torch.full_like(chunk.n, 2.0)
-        self.rows = torch.arange(len(chunk), device=chunk.y.device)
-        self.most = torch.zeros_like(self.rows)  # each spectrum's largest count, which a search sets
+        n = chunk.n.numpy()
+        arrays = (
+            np.log(n) if criterion == "bic" else np.full_like(n, 2.0),
+            np.arange(len(n)),
+            np.zeros(len(n), np.int64),
+        )
+        # `most` is each spectrum's largest count, which a search sets.
+        self.penalty, self.rows, self.most = map(torch.from_numpy, arrays)
         self.applies_rules = count is None
         self.entries: dict[int, Fits] = {}
 
     def entry(self, count: int) -> Fits:
         if count not in self.entries:
-            parameters = self.chunk.y.new_zeros(len(self.rows), self.family.model(count).n_free)
-            zero = torch.zeros_like(self.rows)
-            self.entries[count] = Fits(parameters, zero, zero.double() + math.inf, zero.clone(), zero.clone())
+            self.entries[count] = Fits(
+                len(self.chunk), self.family.model(count).n_free, self.chunk.y.numpy().dtype
+            )
         return self.entries[count]
 
     def score(self, rows: Tensor, cost: Tensor, n_parameters: Tensor) -> Tensor:
         """The criterion of fits to those spectra."""
-        price = self.penalty[rows] * (n_parameters + self.chunk.noise.n_parameters[rows])
-        return (self.chunk.deviance(rows, cost) + price).nan_to_num(math.inf, math.inf)
+        own = rows.numpy()
+        price = self.penalty.numpy()[own] * (
+            n_parameters.numpy() + self.chunk.noise.n_parameters.numpy()[own]
+        )
+        return self.chunk.deviance(rows, cost, price).nan_to_num_(math.inf, math.inf)
 
     def solve(
         self,
@@ -75,17 +127,17 @@ class Candidates:
         background_kind: Tensor,
         limits: Limits,
         details: bool = False,
-    ) -> tuple[Solved, Tensor, Tensor]:
+    ) -> tuple[Solved, ndarray, ndarray]:
         """The fits, their criterion, and the rule that rejects each."""
         chunk, family = self.chunk, self.family
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
-        score = self.score(rows, found.cost, n_parameters)
+        score = self.score(rows, found.cost, n_parameters).numpy()
         if not (self.applies_rules and count and isinstance(family, OpenFamily)):
-            return found, score, torch.zeros_like(rows)
-        lines = family.lines(count, found.parameters)
-        return found, score, objections(family, chunk, rows, lines, found.cost).amax(-1)
+            return found, score, np.zeros(len(score), np.int64)
+        lines = family.lines(count, found.parameters.numpy())
+        return found, score, objections(family, chunk, rows, lines, found.cost).numpy().max(-1)
 
     def offer(
         self,
@@ -94,50 +146,41 @@ class Candidates:
         start: Tensor,
         background_kind: Tensor,
         limits: Limits,
-        handicap: Tensor | float = 0.0,
+        handicap: Tensor | None = None,
     ) -> None:
-        """Fits candidates, any number to a row, and keeps each row's best if it beats the entry."""
-        if len(rows) == 0:
+        """Fits candidates, and keeps each row's best if it beats the entry. A row's must stand together."""
+        size = rows.shape[0]
+        if size == 0:
             return
         found, score, rejected = self.solve(count, rows, start, background_kind, limits)
-        rank = score.add(rejected > 0, alpha=_LAST) + handicap
-        order = rank.argsort(stable=True)
-        order = order[rows[order].argsort(stable=True)]
-        winners = order[pad(rows[order], (1, 0), value=-1).diff() != 0]
-        entry, own = self.entry(count), rows[winners]
-        gain = entry.rank()[own] - rank[winners]
-        entry.tried[
-            own[gain > (thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES)]
-        ] = 0
-        winners = winners[gain > 0]
-        own = rows[winners]
-        entry.parameters[own], entry.background_kind[own] = (
-            found.parameters[winners],
-            background_kind[winners],
+        novel = thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES
+        fits = (
+            found.parameters,
+            background_kind,
+            score,
+            rejected,
+            np.zeros(size) if handicap is None else handicap.double(),
         )
-        entry.score[own], entry.rejected[own] = score[winners], rejected[winners]
+        _keep_best(size, rows, *fits, novel, self.entry(count).arrays)
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""
-        entry = self.entries[count]
-        rows = rows[entry.score[rows].isfinite()]
-        if len(rows) == 0:
+        entry, own = self.entries[count].arrays, rows.numpy()
+        own = own[np.isfinite(entry.score[own])]
+        if len(own) == 0:
             return None
-        found, entry.score[rows], entry.rejected[rows] = self.solve(
-            count, rows, entry.parameters[rows], entry.background_kind[rows], limits, details
-        )
-        entry.parameters[rows] = found.parameters
+        rows, start, kinds = map(torch.from_numpy, (own, entry.parameters[own], entry.background_kind[own]))
+        found, entry.score[own], entry.rejected[own] = self.solve(count, rows, start, kinds, limits, details)
+        entry.parameters[own] = found.parameters.numpy()
         return found
 
-    def _ranks(self, rules: bool = True) -> Tensor:
-        """`Fits.rank` of each count in ascending order, (B, C), or without `rules` its score."""
-        entries = [self.entries[count] for count in sorted(self.entries)]
-        score = torch.stack([entry.score for entry in entries], -1)
-        return (
-            score.add_(torch.stack([entry.rejected for entry in entries], -1) > 0, alpha=_LAST)
-            if rules
-            else score
-        )
+    def ranks(self, rules: bool = True) -> tuple[ndarray, ndarray]:
+        """The counts in ascending order, and `Fits.rank` of each, (C, B), or without `rules` its score."""
+        counts = sorted(self.entries)
+        ranks = np.array([self.entries[count].arrays.score for count in counts])
+        if rules:
+            ranks += _LAST * (np.array([self.entries[count].arrays.rejected for count in counts]) > 0)
+        return np.array(counts), ranks
 
     def best(self, leniency: float = 0.0, rules: bool = True) -> Tensor:
         """Each spectrum's count: the caller's, or that of the best criterion.
@@ -146,27 +189,27 @@ class Candidates:
         """
         if self.count is not None:
             return torch.full_like(self.rows, self.count)
-        counts = sorted(self.entries)
-        ranks = self._ranks(rules)
+        counts, ranks = self.ranks(rules)
         if leniency and isinstance(self.family, OpenFamily):
-            ranks -= leniency * self.family.line_price * self.penalty[:, None] * ranks.new_tensor(counts)
-        return self.rows.new_tensor(counts)[ranks.argmin(-1)]
+            ranks -= leniency * self.family.line_price * self.penalty.numpy() * counts[:, None]
+        return torch.from_numpy(counts[ranks.argmin(0)])
 
     def best_score(self) -> Tensor:
-        return self._ranks().amin(-1)
+        return torch.from_numpy(self.ranks()[1].min(0))
 
     def winners(
         self, rows: Tensor, leniency: float = 0.0, rules: bool = True
     ) -> Iterator[tuple[int, Tensor]]:
         """`rows` grouped by their best count."""
-        best = self.best(leniency, rules)[rows]
-        for count in best.unique().tolist():
-            yield count, rows[best == count]
+        own = rows.numpy()
+        best = self.best(leniency, rules).numpy()[own]
+        for count in sorted(set(best.tolist())):
+            yield count, torch.from_numpy(own[best == count])
 
     def scores(self) -> tuple[Tensor, Tensor]:
         """The criterion by count, (B, C), infinite where not tried, and the rule that rejects that fit."""
-        score = self.chunk.n.new_full((len(self.rows), max(self.entries) + 1), math.inf)
-        rejected = torch.zeros_like(score, dtype=torch.long)
+        score = np.full((len(self.chunk), max(self.entries) + 1), math.inf)
+        rejected = np.zeros(score.shape, np.int64)
         for count, entry in self.entries.items():
-            score[:, count], rejected[:, count] = entry.score, entry.rejected
-        return score, rejected
+            score[:, count], rejected[:, count] = entry.arrays.score, entry.arrays.rejected
+        return torch.from_numpy(score), torch.from_numpy(rejected)

@@ -57,7 +57,7 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
         candidates.family,
     )
     assert chunk.allowance is not None
-    own = torch.arange(len(rows), device=rows.device)
+    own = torch.arange(len(rows))
     attempts = family.pose(count, chunk, own, entry.parameters[rows], entry.background_kind[rows]).attempts
     found = candidates.solver.ranking.solve(
         family.model(count),

@@ -5,10 +5,10 @@ happens to a spectrum depends on that spectrum alone.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
@@ -20,6 +20,7 @@ from torchspec.fitting.search.moves import (
     NOT_FOR_FREE_PEAKS,
     NOT_FOR_STATES,
     NOT_FOR_STATES_ON_SPLINE,
+    Standing,
     open_family,
 )
 from torchspec.optim.problem import Limits
@@ -34,19 +35,8 @@ def until_idle(steps: Sequence[Callable[[], object]], most_rounds: int | None = 
             return
 
 
-def move_bit(name: str) -> int:
-    """The bit of `Fits.tried` for a move, or for "polish"."""
-    return 1 << ["polish", *MOVES].index(name)
-
-
-class _Standing(NamedTuple):
-    """Where each spectrum's search stands. Most moves are due for none, and the host can see that alone."""
-
-    on_device: Tensor  # `best`
-    best: np.ndarray
-    distinct: set[int]  # among `best`
-    most: np.ndarray
-    tried: dict[int, np.ndarray]  # by count: `Fits.tried`, with every bit set where there is no fit
+# The bit of `Fits.tried` for each move.
+MOVE_BITS = {name: 1 << place for place, name in enumerate(["polish", *MOVES])}
 
 
 class Search:
@@ -64,70 +54,79 @@ class Search:
         if family.backgrounds.stiffness is not None and isinstance(family, StateFamily):
             left_out = NOT_FOR_STATES_ON_SPLINE
         self.moves = [name for name in MOVES if name not in left_out] if moves is None else list(moves)
-        self._standing: _Standing | None = None
+        self._standing: Standing | None = None
         # Lines that reach the usual limit are flagged, and no rearranging of them is worth its time.
         self._gives_up = (
             isinstance(family, StateFamily)
             and candidates.count is None
             and max_peaks >= thresholds.MOST_LINES
         )
-        self.most = torch.zeros_like(candidates.rows)  # each spectrum's largest count
+        self.most = candidates.most  # each spectrum's largest count
         if isinstance(family, OpenFamily):
             # Never more parameters than half the points.
-            room = (candidates.chunk.n / 2 - family.n_coefficients) // family.line_price
-            given = candidates.count
-            self.most = room.clamp(1, max(max_peaks, 1)).long() if given is None else given + (room > given)
-            candidates.most = self.most
+            room, given = (
+                (candidates.chunk.n.numpy() / 2 - family.n_coefficients) // family.line_price,
+                candidates.count,
+            )
+            most = (
+                np.minimum(np.maximum(room, 1), max(max_peaks, 1))
+                if given is None
+                else given + (room > given)
+            )
+            candidates.most = self.most = torch.from_numpy(most.astype(np.int64))
 
-    def _look(self) -> _Standing:
+    def _look(self) -> Standing:
         if self._standing is None:
-            entries, on_device = self.candidates.entries, self.candidates.best()
-            table = torch.stack([on_device, self.most, *(entry.tried for entry in entries.values())])
-            table[2:].masked_fill_(torch.stack([entry.score for entry in entries.values()]).isinf(), -1)
-            best, most, *tried = table.cpu().numpy()
-            by_count = dict(zip(entries, tried, strict=True))
-            self._standing = _Standing(on_device, best, set(best.tolist()), most, by_count)
+            given, (counts, ranks) = self.candidates.count, self.candidates.ranks()
+            best = counts[ranks.argmin(0)] if given is None else np.full(ranks.shape[1], given)
+            tried = np.array([self.candidates.entries[count].arrays.tried for count in counts.tolist()])
+            tried[ranks == np.inf] = -1
+            everywhere = np.bitwise_and.reduce(tried, 1).tolist()
+            by_count = dict(zip(counts.tolist(), zip(tried, everywhere, strict=True), strict=True))
+            self._standing = Standing(best, ranks.min(0), set(best.tolist()), by_count)
         return self._standing
 
-    def _mark(self, count: int, name: str, due: np.ndarray) -> Tensor:
-        """The rows of the mask `due`, which count from now on as having made that move."""
-        tried, self._standing = self.candidates.entries[count].tried, None
-        rows = torch.from_numpy(np.flatnonzero(due)).to(tried.device)
-        tried[rows] |= move_bit(name)
-        return rows
+    def _mark(self, count: int, name: str, rows: ndarray) -> Tensor:
+        """Those `rows`, which count from now on as having made that move."""
+        self.candidates.entries[count].arrays.tried[rows] |= MOVE_BITS[name]
+        self._standing = None
+        return torch.from_numpy(rows)
 
-    def _due(self, name: str, count: int) -> np.ndarray | None:
-        """For which spectra a move has yet to be made and is worth it, if for any."""
+    def _due(self, name: str, count: int) -> ndarray | None:
+        """The rows for which a move has yet to be made and is worth it, if there may be any."""
         candidates, move, now = self.candidates, MOVES[name], self._look()
+        (tried, everywhere), bit = now.tried[count], MOVE_BITS[name]
         # A given count is reached by growing through all below it.
         offsets = None if move.grows and candidates.count else move.offsets
-        if offsets is not None and all(count - one not in offsets for one in now.distinct):
+        if everywhere & bit or (
+            offsets is not None and now.distinct.isdisjoint(count - one for one in offsets)
+        ):
             return None
-        due = now.tried[count] & move_bit(name) == 0
-        if offsets is not None:
+        wanted = move.wanted(candidates, count, now)
+        if wanted is False:
+            return None
+        due = (tried & bit == 0) & wanted
+        if offsets is not None and len(now.distinct) > 1:
             due &= (now.best > count - offsets.stop) & (now.best <= count - offsets.start)
         if move.grows:
-            due &= count < now.most
+            due &= count < self.most.numpy()
         elif self._gives_up and move.offsets is not None:
-            due &= now.best < now.most
-        if due.any():
-            wanted = move.wanted(candidates, count, now.on_device)
-            due &= wanted if isinstance(wanted, bool) else wanted.cpu().numpy()
-        return due if due.any() else None
+            due &= now.best < self.most.numpy()
+        return due.nonzero()[0]
 
     def make(self, name: str, count: int) -> int:
         """Makes one move from the fits with `count` lines. Returns for how many spectra it was due."""
         due = self._due(name, count)
-        if due is None:
+        if due is None or len(due) == 0:
             return 0
         candidates, move, rows = self.candidates, MOVES[name], self._mark(count, name, due)
-        entry = candidates.entries[count]
-        before = entry.background_kind[rows] if move.exhaustive else None
+        entry = candidates.entries[count].arrays
+        before = entry.background_kind[due] if move.exhaustive else None
         for proposal in move.propose(candidates, count, rows):
             candidates.offer(*proposal, self.limits)
         if before is not None:
-            entry.tried[rows] |= (entry.background_kind[rows] == before) * move_bit(name)
-        return len(rows)
+            entry.tried[due] |= (entry.background_kind[due] == before) * MOVE_BITS[name]
+        return len(due)
 
     def begin(self) -> None:
         """Fits the background alone."""
@@ -139,7 +138,7 @@ class Search:
         """Adds lines for as long as that helps. Returns how many moves were made."""
         names, entries = [name for name in self.moves if MOVES[name].grows], self.candidates.entries
         self._standing = None
-        counts = range(self._look().most.max() if names else 0)
+        counts = range(self.most.numpy().max() if names else 0)
         return sum(self.make(name, count) for count in counts if count in entries for name in names)
 
     def revise(self) -> int:
@@ -161,7 +160,7 @@ class Search:
             for count, entry in candidates.entries.items():
                 candidates.refit(count, candidates.rows, Limits(0))
                 if count - 1 in candidates.entries:  # one that the rules allow may have been passed over
-                    candidates.entries[count - 1].tried[entry.rejected > 0] = 0
+                    candidates.entries[count - 1].arrays.tried[entry.arrays.rejected > 0] = 0
         until_idle([self.climb, self.revise])
 
     def polish(self, explore: Callable[[], None]) -> None:
@@ -170,15 +169,15 @@ class Search:
 
         def polish_once() -> bool:
             self._standing = None
-            now, bit = self._look(), move_bit("polish")
+            now, bit = self._look(), MOVE_BITS["polish"]
             due = {
-                count: (now.best == count) & (tried & bit == 0) for count, tried in sorted(now.tried.items())
+                count: np.flatnonzero((now.best == count) & (now.tried[count][0] & bit == 0))
+                for count in sorted(now.distinct & now.tried.keys())
             }
-            if not any(mask.any() for mask in due.values()):
+            if not any(map(len, due.values())):
                 return False
-            for count, mask in due.items():
-                if mask.any():
-                    candidates.refit(count, self._mark(count, "polish", mask), Limits())
+            for count, rows in due.items():
+                candidates.refit(count, self._mark(count, "polish", rows), Limits())
             explore()
             return True
 

@@ -4,17 +4,31 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import band_moves, proposals, thresholds
+from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
+from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
+
+
+class Standing(NamedTuple):
+    """Where each spectrum's search stands."""
+
+    best: ndarray  # its count
+    best_rank: ndarray
+    distinct: set[int]  # among `best`
+    # By count: `Fits.tried`, with every bit set where there is no fit; and the bits that all spectra have.
+    tried: dict[int, tuple[ndarray, int]]
 
 
 class Move(NamedTuple):
@@ -25,8 +39,8 @@ class Move(NamedTuple):
     ]  # from the candidates, that number and rows
     # It is made from the fits with so many lines more than a spectrum's best, or from all.
     offsets: range | None
-    # It may narrow that to a mask (B,), from the candidates, the number and each spectrum's best.
-    wanted: Callable[[Candidates, int, Tensor], Tensor | bool] = lambda *_: True
+    # It may narrow that to a mask (B,), from the candidates, the number and the standing.
+    wanted: Callable[[Candidates, int, Standing], ndarray | bool] = lambda *_: True
     grows: bool = False  # it adds a line
     exhaustive: bool = (
         False  # it need not be made again from a fit that it has improved without change of kind
@@ -38,28 +52,37 @@ def open_family(candidates: Candidates) -> OpenFamily:
     return candidates.family
 
 
+def _lines_of(candidates: Candidates, count: int, rows: Tensor) -> ndarray:
+    return open_family(candidates).lines(count, candidates.entries[count].arrays.parameters[rows.numpy()])
+
+
 def with_lines(
-    candidates: Candidates, count: int, rows: Tensor, lines: Tensor, background_kind: Tensor | None = None
+    candidates: Candidates, count: int, rows: Tensor, lines: ndarray, background_kind: int | None = None
 ) -> Proposal:
     """The fits of `rows` with each of `lines` (B, C, K, M) in place of their own `count`."""
-    family, entry, each = open_family(candidates), candidates.entries[count], lines.shape[1]
-    kinds = entry.background_kind[rows] if background_kind is None else background_kind
-    rows = rows.repeat_interleave(each)
-    start = family.join(lines.flatten(0, 1), entry.parameters[rows, count * family.line_size :])
-    return Proposal(lines.shape[2], rows, start, kinds.repeat_interleave(each))
+    family, entry, own = (
+        open_family(candidates),
+        candidates.entries[count].arrays,
+        rows.numpy().repeat(lines.shape[1]),
+    )
+    kinds = entry.background_kind[own] if background_kind is None else np.full_like(own, background_kind)
+    start = family.join(
+        lines.reshape(len(own), *lines.shape[2:]), entry.parameters[own, count * family.line_size :]
+    )
+    return Proposal(lines.shape[2], *map(torch.from_numpy, (own, start, kinds)))
 
 
 def _most_starts(candidates: Candidates) -> int:
     return thresholds.MOST_STARTS if _states(candidates) is None else thresholds.MOST_STATE_STARTS
 
 
-def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
+def _may_grow(candidates: Candidates, count: int, now: Standing) -> ndarray:
     if candidates.count is not None:
-        return best >= count
+        return now.best >= count
     # A near miss, or a fit that only a rule rejects, may lead on to a better one.
     share = thresholds.NEAR_MISS if _states(candidates) is None else thresholds.STATE_NEAR_MISS
-    lag = share * candidates.penalty * open_family(candidates).line_price
-    promising = candidates.entries[count].score < candidates.best_score() + lag
+    lag = share * open_family(candidates).line_price * candidates.penalty.numpy()
+    promising, best = candidates.entries[count].arrays.score < now.best_rank + lag, now.best
     # The priors lead a smaller fit of states back to the best one, so growing it again finds nothing new.
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
 
@@ -67,55 +90,50 @@ def _may_grow(candidates: Candidates, count: int, best: Tensor) -> Tensor:
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
-    parameters = candidates.entries[count].parameters[rows]
-    weight, taps = (
-        None if values is None else values[rows] for values in (chunk.noise.weight, chunk.noise.taps)
-    )
-    lines = family.lines(count, parameters)
-    residual = chunk.y[rows] - torch.add(*family.curves(count, chunk.x, parameters))
-    narrowest = thresholds.BUMP_LENGTHS * chunk.correlation_length()[rows]
-    bumps = proposals.find_bumps(
-        chunk.x, residual, weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm
-    )
-    grown = proposals.add(lines, family.new_lines(bumps))
+    parameters, noise = taken(candidates.entries[count].parameters, rows), chunk.noise.select(rows)
+    lines = family.lines(count, parameters.numpy())
+    residual = taken(chunk.y, rows) - candidates.solver.curve(family.model(count), parameters)
+    narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
+    bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm)
+    grown = proposals.add(lines, family.new_lines(bumps.numpy()))
     if count:
-        halves = proposals.split(lines, chunk.x, whiten(residual, taps), _most_starts(candidates))
-        grown = torch.cat([grown, family.after_split(halves)], 1)
-    first = None if count else torch.full_like(rows, family.backgrounds.first)
-    yield with_lines(candidates, count, rows, grown, first)
+        white = whiten(residual, noise.taps).numpy()
+        halves = proposals.split(lines, chunk.x.numpy(), white, _most_starts(candidates))
+        grown = np.concatenate([grown, family.after_split(halves)], 1)
+    yield with_lines(candidates, count, rows, grown, None if count else family.backgrounds.first)
 
 
-def _has_backgrounds(candidates: Candidates, count: int, best: Tensor) -> bool:
+def _has_backgrounds(candidates: Candidates, count: int, now: Standing) -> bool:
     return len(candidates.family.backgrounds.names) > 1
 
 
-def _to_backgrounds(candidates: Candidates, count: int, rows: Tensor, choices: Tensor) -> Iterator[Proposal]:
-    """`choices` (V, V) says which kinds are tried from each."""
-    entry, choices = candidates.entries[count], choices.to(rows.device)
+def _to_backgrounds(candidates: Candidates, count: int, rows: Tensor, lowest: int) -> Iterator[Proposal]:
+    """To the neighbours of each fit's kind, from the `lowest` on."""
+    entry, backgrounds = candidates.entries[count].arrays, candidates.family.backgrounds
+    choices = backgrounds.neighbours[entry.background_kind[rows.numpy()]]
+    choices[:, :lowest] = False
     if count == 0:
-        choices[:, candidates.family.backgrounds.needs_peaks] = False
-    index, background_kind = choices[entry.background_kind[rows]].nonzero().unbind(-1)
-    yield Proposal(count, rows[index], entry.parameters[rows[index]], background_kind)
+        choices[:, list(backgrounds.needs_peaks)] = False
+    index, background_kind = choices.nonzero()
+    own = rows.numpy()[index]
+    yield Proposal(count, *map(torch.from_numpy, (own, entry.parameters[own], background_kind.copy())))
 
 
 def _change_background(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
-    return _to_backgrounds(candidates, count, rows, candidates.family.backgrounds.neighbours())
+    return _to_backgrounds(candidates, count, rows, 0)
 
 
 def _bend(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """To kinds no simpler than the first. A simpler one changes no line, and can wait until the end."""
     backgrounds = candidates.family.backgrounds
-    choices = backgrounds.neighbours()
-    if backgrounds.needs_peaks:
-        choices[:, : backgrounds.first] = False
-    return _to_backgrounds(candidates, count, rows, choices)
+    return _to_backgrounds(candidates, count, rows, backgrounds.first if backgrounds.needs_peaks else 0)
 
 
-def _may_prune(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
+def _may_prune(candidates: Candidates, count: int, now: Standing) -> ndarray | bool:
     if count < 2 or not candidates.applies_rules:
         return False
-    entry = candidates.entries[count]
-    return (entry.rejected > 0) & (entry.score < candidates.best_score())
+    entry = candidates.entries[count].arrays
+    return bool(np.count_nonzero(entry.rejected)) and (entry.rejected > 0) & (entry.score < now.best_rank)
 
 
 def _prune(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
@@ -126,25 +144,23 @@ def _prune(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposa
     kept = objections(family, candidates.chunk, rows, lines, found.cost) == 0
     for left in sorted(set(kept.sum(-1).tolist()) - {0, count}):
         some = kept.sum(-1) == left
-        yield with_lines(candidates, count, rows[some], lines[some][kept[some]].unflatten(0, (-1, 1, left)))
+        yield with_lines(
+            candidates, count, rows[some], lines[some][kept[some]].unflatten(0, (-1, 1, left)).numpy()
+        )
 
 
 def _shrink(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """Without a weak line, or with a close pair merged."""
-    lines, most = (
-        open_family(candidates).lines(count, candidates.entries[count].parameters[rows]),
-        _most_starts(candidates),
-    )
-    yield with_lines(
-        candidates, count, rows, torch.cat([proposals.drop(lines, most), proposals.merge(lines, most)], 1)
-    )
+    lines, most = _lines_of(candidates, count, rows), _most_starts(candidates)
+    fewer = np.concatenate([proposals.drop(lines, most), proposals.merge(lines, most)], 1)
+    yield with_lines(candidates, count, rows, fewer)
 
 
 def _states(candidates: Candidates) -> StateFamily | None:
     return candidates.family if isinstance(candidates.family, StateFamily) else None
 
 
-def _has_kinds(candidates: Candidates, count: int, best: Tensor) -> bool:
+def _has_kinds(candidates: Candidates, count: int, now: Standing) -> bool:
     family = _states(candidates)
     return family is not None and count > 0 and bool(family.may_be_metal or family.split)
 
@@ -153,14 +169,13 @@ def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[P
     """The first strong line as a metal's, or no longer; a doublet as a lone line, or the reverse."""
     family, changed = _states(candidates), []
     assert family is not None
-    lines, column = family.lines(count, candidates.entries[count].parameters[rows]), family.column
+    lines, column, every = _lines_of(candidates, count, rows), family.column, np.arange(count)
     metal, lone, _ = family.kinds(lines)
     if family.may_be_metal:
         height = lines[..., AMPLITUDE] * ~lone
-        strong = height >= thresholds.METAL_HEIGHT * height.amax(-1, keepdim=True)
-        first = lines[..., POSITION].masked_fill(~strong, 2.0).argmin(-1, keepdim=True)
-        chosen = (torch.arange(count, device=rows.device) == first) & ~metal
-        changed.append(lines.clone()[:, None])
+        strong = height >= thresholds.METAL_HEIGHT * height.max(-1, keepdims=True)
+        chosen = (every == np.where(strong, lines[..., POSITION], 2.0).argmin(-1, keepdims=True)) & ~metal
+        changed.append(lines[:, None].copy())
         for key, value in (
             ("metal", 1.0),
             ("asymmetry", thresholds.METAL_ASYMMETRY[0]),
@@ -168,34 +183,30 @@ def _change_kind(candidates: Candidates, count: int, rows: Tensor) -> Iterator[P
         ):
             changed[-1][:, 0, :, column[key]] = value * chosen
     if family.split:
-        changed.append(lines[:, None].repeat(1, count, 1, 1))
-        changed[-1][..., column["lone"]].diagonal(dim1=1, dim2=2).copy_(~lone)
-    yield with_lines(candidates, count, rows, torch.cat(changed, 1))
+        changed.append(lines[:, None].repeat(count, 1))
+        changed[-1][:, every, every, column["lone"]] = ~lone
+    yield with_lines(candidates, count, rows, np.concatenate(changed, 1))
 
 
-def _may_sink(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
+def _may_sink(candidates: Candidates, count: int, now: Standing) -> ndarray | bool:
     family = open_family(candidates)
     if count < 2 or family.pruning.max_fwhm == math.inf:
         return False
-    return (
-        family.lines(count, candidates.entries[count].parameters)[..., WIDTH].amax(-1)
-        > family.pruning.max_fwhm
-    )
+    return _lines_of(candidates, count, candidates.rows)[..., WIDTH].max(-1) > family.pruning.max_fwhm
 
 
 def _sink(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """The softest spline in place of a line that is too broad for a band."""
-    family = open_family(candidates)
-    lines = family.lines(count, candidates.entries[count].parameters[rows])
-    fewer = proposals.without(lines, lines[..., WIDTH].argmax(-1, keepdim=True), 1)
-    yield with_lines(candidates, count, rows, fewer, torch.full_like(rows, len(family.backgrounds.names) - 1))
+    lines = _lines_of(candidates, count, rows)
+    fewer = proposals.without(lines, lines[..., WIDTH].argmax(-1, keepdims=True), 1)
+    yield with_lines(candidates, count, rows, fewer, len(candidates.family.backgrounds.names) - 1)
 
 
-def _may_lift_bands(candidates: Candidates, count: int, best: Tensor) -> Tensor | bool:
+def _may_lift_bands(candidates: Candidates, count: int, now: Standing) -> ndarray | bool:
     stiffness = candidates.family.backgrounds.stiffness
     if stiffness is None or count > thresholds.MANY_LINES:
         return False
-    return stiffness.any(-1).to(best.device)[candidates.entries[count].background_kind]
+    return stiffness.any(-1)[candidates.entries[count].background_kind].numpy()
 
 
 # Those that grow are made from the fewest lines upward, and then the others from the most lines downward.

@@ -34,7 +34,9 @@ def _predict(plan: Plan, chunk: Chunk) -> tuple[Tensor, Tensor]:
     """Each spectrum's count, and lines (B, K, M) on the working scales, the surest first."""
     frame, shape = plan.data.frame, plan.lines.shape
     y = chunk.raw if chunk.valid is None else chunk.raw.where(chunk.valid, math.nan)
-    found = plan.network.predict_starts(frame.to_caller(plan.x), y, axis=plan.data.axis)
+    found = plan.network.predict_starts(
+        frame.to_caller(plan.x).to(plan.device), y.to(plan.device), axis=plan.data.axis
+    )
     try:
         count = found["n_peaks"].to(y.device).long().reshape(len(y))
         height, position, fwhm = (found[name].to(chunk.scale) for name in ("height", "position", "fwhm"))
@@ -57,7 +59,7 @@ def _predict(plan: Plan, chunk: Chunk) -> tuple[Tensor, Tensor]:
 def _main_lines(count: Tensor, lines: Tensor, split: float) -> tuple[Tensor, Tensor]:
     """Without the peaks that stand where another's partner would."""
     position, fwhm = lines[..., POSITION], lines[..., WIDTH]
-    present = torch.arange(lines.shape[1], device=lines.device) < count[:, None]
+    present = torch.arange(lines.shape[1]) < count[:, None]
     miss = (position[:, :, None] - position[:, None] - split).abs()
     partner = ((miss < fwhm[..., None].clamp(max=abs(split)) / 2) & present[:, None]).any(-1)
     order = partner.long().argsort(dim=-1, stable=True)
@@ -159,7 +161,7 @@ def _check(candidates: Candidates, family: OpenFamily, count: Tensor, groups: di
     # Another background may let fewer peaks catch up, unless they are far behind.
     behind = lags()
     for k, entry in candidates.entries.items():
-        entry.tried[(count <= k) | (behind[:, k] > thresholds.WEAK)] |= loop.move_bit("background")
+        entry.tried[(count <= k) | (behind[:, k] > thresholds.WEAK)] |= loop.MOVE_BITS["background"]
     _try_backgrounds(candidates)
     return trusted & (lags().amin(-1) > thresholds.MARGIN)
 
@@ -187,7 +189,7 @@ def fit_from_network(plan: Plan, chunk: Chunk) -> tuple[list[Found], Tensor]:
     candidates = Candidates(plan.lines, chunk, plan.solver, plan.settings.criterion, plan.count)
     most, left = loop.Search(candidates, plan.max_peaks).most, torch.ones_like(chunk.flat)
     count, lines = _predict(plan, chunk)
-    beyond = torch.arange(lines.shape[1], device=count.device) >= count[:, None]
+    beyond = torch.arange(lines.shape[1]) >= count[:, None]
     usable = (
         (count > 0) & (count <= most.clamp(max=lines.shape[1])) & (lines.isfinite().all(-1) | beyond).all(-1)
     )

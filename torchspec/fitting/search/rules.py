@@ -1,63 +1,76 @@
 """The rules that reject a candidate. Each looks at its lines, and says which of them it objects to."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import helper, loop, or_empty, place_of
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.likelihood.chunk import Chunk
-from torchspec.model.description import EXTRA
+from torchspec.likelihood.gaussian import correlation_length
+from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
 
-class Lines(NamedTuple):
-    """The lines of B candidates, on the working scales. Tensors are (B, K)."""
+class Line(NamedTuple):
+    """One of a candidate's lines, on the working scales."""
 
-    family: OpenFamily
-    height: Tensor
-    position: Tensor
-    fwhm: Tensor
-    area: Tensor
-    noise: Tensor  # its standard deviation at the line
-    correlation_length: Tensor  # (B, 1): of the noise, in points
-
-
-def _small(lines: Lines) -> Tensor:
-    return ~(lines.area > lines.family.pruning.min_area * lines.area.sum(-1, keepdim=True))
+    height: float
+    position: float
+    fwhm: float
+    area: float
+    noise: float  # its standard deviation at the line
+    correlation_length: float  # of the noise, in points
+    total_area: float  # of all the lines
+    top: float  # the tallest line's height
+    top_fwhm: float
 
 
-def _faint(lines: Lines) -> Tensor:
-    least = thresholds.FAINT_STATE if isinstance(lines.family, StateFamily) else thresholds.FAINT
-    return ~(lines.height * (lines.fwhm / lines.family.pruning.step).sqrt() > least * lines.noise)
+class Least(NamedTuple):
+    """The least that counts as a line in a family. The widths are zero for a shape that brings its own."""
+
+    area_share: float
+    strength: float  # in standard errors
+    fwhm: float
+    noise_fwhm: float  # for each point of the noise's correlation length
+    step: float
+    leaves_humps: bool
 
 
-def _narrow(lines: Lines) -> Tensor | None:
-    return None if lines.family.shape.fixed_width else lines.fwhm <= lines.family.pruning.min_fwhm * 1.0001
+def _small(line: Line, least: Least) -> bool:
+    return not line.area > least.area_share * line.total_area
 
 
-def _like_noise(lines: Lines) -> Tensor | None:
-    if lines.family.shape.fixed_width:
-        return None
-    narrow = lines.fwhm <= thresholds.NARROW_LENGTHS * lines.family.pruning.step * lines.correlation_length
-    return narrow & (lines.height <= thresholds.NARROW_HEIGHT * lines.noise)
+def _faint(line: Line, least: Least) -> bool:
+    return not line.height * math.sqrt(line.fwhm / least.step) > least.strength * line.noise
 
 
-def _like_background(lines: Lines) -> Tensor | None:
+def _narrow(line: Line, least: Least) -> bool:
+    return line.fwhm <= least.fwhm * 1.0001
+
+
+def _like_noise(line: Line, least: Least) -> bool:
+    narrow = line.fwhm <= least.noise_fwhm * line.correlation_length
+    return narrow and line.height <= thresholds.NARROW_HEIGHT * line.noise
+
+
+def _like_background(line: Line, least: Least) -> bool:
     """Broad beside the tallest line, and cut off by the window or very wide."""
-    if not lines.family.pruning.humps:
-        return None
-    top, tallest = lines.height.max(-1, keepdim=True)
-    fwhm, low = lines.fwhm, lines.height < thresholds.LOW * top
-    relative, cut = fwhm / fwhm.gather(-1, tallest), lines.position.abs() + fwhm / 2 > 1
-    at_edge = cut & ((relative > thresholds.BROAD_AT_EDGE) | (low & (relative > 1)) | (fwhm > 1))
-    return at_edge | ((relative > thresholds.BROAD) & (fwhm > 0.5))
+    relative, low = line.fwhm / line.top_fwhm, line.height < thresholds.LOW * line.top
+    cut = abs(line.position) + line.fwhm / 2 > 1
+    at_edge = cut & ((relative > thresholds.BROAD_AT_EDGE) | (low & (relative > 1)) | (line.fwhm > 1))
+    return least.leaves_humps & (at_edge | ((relative > thresholds.BROAD) & (line.fwhm > 0.5)))
 
 
-# A rule gives None where it does not apply. A rejected candidate keeps the first objector's number, from one.
-RULES: dict[str, Callable[[Lines], Tensor | None]] = {
+Rule = Callable[[Line, Least], bool]
+# A rejected candidate keeps the first objector's number, from one.
+RULES: dict[str, Rule] = {
     "small": _small,
     "faint": _faint,
     "narrow": _narrow,
@@ -66,22 +79,74 @@ RULES: dict[str, Callable[[Lines], Tensor | None]] = {
 }
 
 
-def objections(family: OpenFamily, chunk: Chunk, rows: Tensor, lines: Tensor, cost: Tensor) -> Tensor:
+def _in_turn(rules: Sequence[Rule], number: int = 1) -> Callable[[Line, Least], int]:
+    own = helper(rules[0])
+    if len(rules) == 1:
+        return helper(lambda line, least: number * own(line, least))
+    others = _in_turn(rules[1:], number + 1)
+    return helper(lambda line, least: number if own(line, least) else others(line, least))
+
+
+_first_objector = _in_turn(list(RULES.values()))
+
+
+@loop(2000)
+def _apply_rules(
+    first: int,
+    stop: int,
+    least: Least,
+    rows: ndarray,
+    lines: ndarray,
+    area: ndarray,
+    variance: ndarray,
+    x: ndarray,
+    weight: ndarray,
+    reflection: ndarray,
+    found: ndarray,
+) -> None:
+    for a in range(first, stop):
+        b, own, total, tallest = rows[a], lines[a], 0.0, 0
+        length = correlation_length(reflection[b])
+        for k in range(len(own)):
+            total, tallest = total + area[a, k], k if own[k, AMPLITUDE] > own[tallest, AMPLITUDE] else tallest
+        for k in range(len(own)):
+            # A masked point has no weight, and says nothing of the noise there.
+            local = weight[b, min(place_of(x, own[k, POSITION]), len(x) - 1)] if len(weight) else 0.0
+            noise = math.sqrt(variance[a]) / (local if local > 0 else 1.0)
+            line = Line(
+                own[k, AMPLITUDE],
+                own[k, POSITION],
+                own[k, WIDTH],
+                area[a, k],
+                noise,
+                length,
+                total,
+                own[tallest, AMPLITUDE],
+                own[tallest, WIDTH],
+            )
+            found[a, k] = _first_objector(line, least)
+
+
+def objections(
+    family: OpenFamily, chunk: Chunk, rows: Tensor, lines: Tensor | ndarray, cost: Tensor
+) -> Tensor:
     """The number of a rule that objects to each of the `lines` (B, K, M), or zero."""
-    found = torch.zeros(lines.shape[:2], dtype=torch.long, device=lines.device)
+    own, pruning, noise = rows.numpy(), family.pruning, chunk.noise
+    lines, free = (
+        np.ascontiguousarray(lines.numpy() if isinstance(lines, Tensor) else lines),
+        not family.shape.fixed_width,
+    )
     if lines.shape[1] == 0:
-        return found
-    height, position, fwhm = lines[..., :EXTRA].unbind(-1)
-    variance = cost / chunk.n[rows] if chunk.allowance is None else chunk.noise.variance[rows].to(cost)
-    noise = variance.sqrt()[:, None]
-    if chunk.noise.weight is not None:
-        point = torch.searchsorted(chunk.x, position.contiguous()).clamp(max=len(chunk.x) - 1)
-        # A masked point has no weight, and says nothing of the noise there.
-        weight = chunk.noise.weight[rows[:, None], point]
-        noise = noise / weight.where(weight > 0, 1.0)
-    length = chunk.correlation_length()[rows, None]
-    facts = Lines(family, height, position, fwhm, family.areas(chunk.x, lines), noise, length)
-    for number, rule in reversed(list(enumerate(RULES.values(), 1))):
-        if (objects := rule(facts)) is not None:
-            found.masked_fill_(objects, number)
-    return found
+        return torch.zeros(lines.shape[:2], dtype=torch.long)
+    strength = thresholds.FAINT_STATE if isinstance(family, StateFamily) else thresholds.FAINT
+    widths = free * pruning.min_fwhm, free * thresholds.NARROW_LENGTHS * pruning.step
+    least = Least(float(pruning.min_area), strength, *widths, pruning.step, pruning.humps)
+    variance = cost.numpy() / chunk.n.numpy()[own] if chunk.allowance is None else noise.variance.numpy()[own]
+    facts = (
+        family.areas(chunk.x, lines),
+        variance,
+        chunk.x,
+        or_empty(noise.weight, chunk.y.dtype),
+        noise.reflection,
+    )
+    return _apply_rules(len(own), least, rows, lines, *facts, out=(np.empty(lines.shape[:2], np.int64),))[0]

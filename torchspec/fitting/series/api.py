@@ -28,7 +28,7 @@ from torchspec.results.fields import Fields, concatenate, gather
 from torchspec.spectra import Spectra
 
 # Points in a chunk, which bound the memory, and in the spectra that the joint solve holds at once.
-_CHUNK_POINTS, _GPU_CHUNK_POINTS, _JOINT_POINTS = 300_000, 4_000_000, 120_000
+_CHUNK_POINTS, _GPU_CHUNK_POINTS, _JOINT_POINTS = 300_000, 2_000_000, 120_000
 
 
 def as_one_series(x: Any, y: Any) -> Any:
@@ -64,7 +64,7 @@ def _worth_fitting(plan: Plan) -> Tensor:
     for rows in _chunks(plan, torch.arange(len(plan.data.y))):
         part = stacking.view(plan, rows)
         part.noise = "uniform"  # spares the search for spikes
-        found.append(rows[_usable(part)[1].cpu() == 0])
+        found.append(rows[_usable(part)[1] == 0])
     return torch.cat(found)
 
 
@@ -86,7 +86,7 @@ class _Trackers:
             for own, part in stacking.by_grid(self.plan, some):
                 chunk = _usable(part)[0]
                 if len(chunk):
-                    yield own[chunk.index.cpu()], self.of(part).track(chunk, settle)
+                    yield own[chunk.index], self.of(part).track(chunk, settle)
 
 
 def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> SeriesModel | None:
@@ -103,7 +103,7 @@ def _search(plan: Plan, rows: Tensor, earlier: SeriesModel | None = None) -> Ser
     search.run()
     best = search.best
     found, shape_covariance = best.summary(), search.shape_covariance()
-    parameter_map, order = best.parameter_map, torch.arange(len(found.values), device=plan.device)
+    parameter_map, order = best.parameter_map, torch.arange(len(found.values))
     if plan.layout.names is None and parameter_map.model.shapes:
         size = parameter_map.open_lines.line_size
         lines = order[: int(parameter_map.positions.sum()) * size].view(-1, size)
@@ -136,7 +136,7 @@ def _missed(series: SeriesModel, plan: Plan, rows: Tensor) -> Tensor:
         residual = residual if chunk.noise.weight is None else residual * chunk.noise.weight
         bumps = avg_pool1d(residual[:, None], min(8, len(chunk.x)), 1)[:, 0].abs().amax(-1)
         numbers.append(own)
-        sizes.append((bumps / residual.diff().square().mean(-1).sqrt().clamp(min=1e-5)).cpu())
+        sizes.append(bumps / residual.diff().square().mean(-1).sqrt().clamp(min=1e-5))
     if not sizes:
         return rows[:0]
     size = torch.cat(sizes).nan_to_num(0.0)

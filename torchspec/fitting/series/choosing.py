@@ -35,12 +35,12 @@ def without_jumps(plan: Plan, rows: Tensor) -> Tensor:
     if len(y) < 3 or len(rows) == 0:
         return rows
     beside = (rows[:, None] + torch.arange(-1, 2)).clamp(0, len(y) - 1).flatten()
-    raw = in_working_order(y[beside.to(y.device)].to(plan.device), plan.data.order)
+    raw = in_working_order(y[beside.to(y.device)].cpu(), plan.data.order)
     curves = scans.detrended(plan.x, scans.filled(raw, raw.isfinite())).unflatten(0, (-1, 3))
     before, own, after = (curves / curves.norm(dim=-1, keepdim=True)).unbind(1)
     likeness, early, late = ((a * b).sum(-1) for a, b in ((before, after), (own, before), (own, after)))
     explained = (early.square() + late.square() - 2 * likeness * early * late) / (1 - likeness.square())
     mixed = (early > likeness * late) & (late > likeness * early) & (explained > thresholds.MIXTURE_LIKENESS)
-    caught = (mixed & (likeness < thresholds.JUMP_LIKENESS)).cpu()
+    caught = mixed & (likeness < thresholds.JUMP_LIKENESS)
     # If most spectra look so, the lines are moving fast all the time.
     return rows[~caught] if 3 * int(caught.sum()) <= len(rows) else rows

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import proposals, thresholds
+from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.loop import until_idle
 from torchspec.fitting.search.moves import MOVES
@@ -39,7 +40,7 @@ class Discovery:
 
     def __init__(self, plan: Plan, chunk: Chunk, seeds: list[Seed]) -> None:
         self.plan, self.chunk, self.backgrounds = plan, chunk, plan.family.backgrounds
-        self.rows = torch.arange(len(chunk), device=plan.device)
+        self.rows = torch.arange(len(chunk))
         self.family = open_lines(plan, seeds[0].form.level)
         room = (int(chunk.n.min()) // 2 - self.family.n_coefficients) // self.family.line_price
         self.most = max(min(plan.max_peaks, int(room)), 1)
@@ -163,10 +164,8 @@ class Discovery:
         (residual, pooled, precision), own, x = self._residual(), self.chunk.noise, self.plan.x
         narrowest, weight = thresholds.BUMP_LENGTHS * own.correlation_length(), own.weight
         relative = (precision / precision.mean()).sqrt()
-        together = proposals.find_bumps(x, pooled, relative, narrowest.median()[None], thresholds.BUMPS)[0]
-        alone = proposals.find_bumps(x, residual, None if weight is None else weight.double(), narrowest, 1)[
-            :, 0
-        ]
+        together = find_bumps(x, pooled, relative, narrowest.median()[None], thresholds.BUMPS)[0]
+        alone = find_bumps(x, residual, None if weight is None else weight.double(), narrowest, 1)[:, 0]
         worst = (alone[:, AMPLITUDE].square() * alone[:, WIDTH] * self.best.weight).argmax()
         alone[:, POSITION] -= self.best.shift
         lines = self.family.new_lines(torch.cat([together, alone[worst, None]])[None]).repeat(

@@ -13,7 +13,8 @@ from torchspec.chemistry.levels import Level
 from torchspec.fitting.families.background_priors import background_beliefs
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
-from torchspec.fitting.families.states import KINDS, StateFamily
+from torchspec.fitting.families.state_posing import KINDS
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.candidates import Candidates
@@ -51,7 +52,7 @@ class ParameterMap:
         self.model = model = compiled.model
         self.solver = plan.solver.ranking
         self.ties = model.links.ties if model.links else tuple(Tie(slot) for slot in range(model.n_free))
-        slots = compiled.slots.to(plan.device)
+        slots = compiled.slots
         self.n_peak_parameters = len(slots)
         self.slots = pad(slots, coefficients, value=-1)
         self.amplitudes, self.positions = self.slots == AMPLITUDE, self.slots == POSITION
@@ -60,11 +61,11 @@ class ParameterMap:
         self.firsts = slots.new_tensor(model.offsets[:-1])
         # The free parameter behind each peak's amplitude, position and width, (K, 3).
         sources = slots.new_tensor([tie.source for tie in self.ties])
-        self.sources = sources[self.firsts[:, None] + torch.arange(EXTRA, device=plan.device)]
+        self.sources = sources[self.firsts[:, None] + torch.arange(EXTRA)]
         self.owners = pad(slots.new_tensor([peak for peak, _ in compiled.owners]), coefficients)
         self.unused, self._unused_values = self._left_unused(like)
         # Of the peaks' shapes and places, what neither the caller nor the lines' kinds have fixed.
-        self.adjustable = pad(compiled.lower < compiled.upper, coefficients).to(plan.device)
+        self.adjustable = pad(compiled.lower < compiled.upper, coefficients)
         self.adjustable &= self.of_shape & ~self.unused
 
     def _left_unused(self, like: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -88,7 +89,7 @@ class ParameterMap:
         return torch.cat([lines.flatten(1), parameters[:, self.count * self.open_lines.line_size :]], -1)
 
     def bounds(self, chunk: Chunk) -> Bounds:
-        rows = torch.arange(len(chunk), device=chunk.y.device)
+        rows = torch.arange(len(chunk))
         background_kind = torch.full_like(rows, self.form.background_kind)
         bounds = self.family.bounds(self.count, chunk, rows, background_kind, torch.float64)
         return pin(bounds, self.unused, self._unused_values)
@@ -98,7 +99,7 @@ class ParameterMap:
         if self.background_priors is None:
             return None
         count, kinds = len(self.background_priors.rows), torch.full_like(rows, self.form.background_kind)
-        return background_beliefs(self.family.backgrounds, count, chunk, rows, kinds).to(chunk.y)
+        return background_beliefs(self.family.backgrounds, count, chunk, rows, kinds, chunk.y.dtype)
 
     @cached_property
     def background_priors(self) -> Priors | None:
@@ -114,7 +115,7 @@ class ParameterMap:
     def peaks(self, parameters: Tensor) -> Tensor:
         """Each peak's height, position and width, (..., K, 3)."""
         full = self.model.expand(self.plan.x, parameters)
-        return full[..., self.firsts[:, None] + torch.arange(EXTRA, device=full.device)]
+        return full[..., self.firsts[:, None] + torch.arange(EXTRA)]
 
     def widths(self, parameters: Tensor) -> Tensor:
         """The width of the peak to which each parameter belongs, (..., P)."""
@@ -145,9 +146,7 @@ class PinnedFamily(Family):
         members = [] if tied is None else tied.nonzero()[:, 0].tolist()
         self.leader, followers = (members[-1] if members else None), members[:-1]
         # All parameters are `matrix @ own + distance`.
-        self.matrix = torch.eye(
-            len(parameter_map.slots), dtype=torch.float64, device=parameter_map.slots.device
-        )
+        self.matrix = torch.eye(len(parameter_map.slots), dtype=torch.float64)
         self.distance = torch.zeros_like(self.matrix[0])
         self.followers = torch.zeros_like(parameter_map.positions)
         if followers and values is not None:
@@ -211,12 +210,6 @@ class PinnedFamily(Family):
             count, candidates.rows, entry.parameters.clone(), entry.background_kind.clone(), limits
         )
         return candidates
-
-    def peak_bounds(self, count: int, chunk: Chunk, rows: Tensor) -> Bounds:
-        lower, upper = self.bounds(count, chunk, rows, rows, torch.float64)
-        return lower[:, : self.parameter_map.n_peak_parameters], upper[
-            :, : self.parameter_map.n_peak_parameters
-        ]
 
     def bounds(
         self,

@@ -13,7 +13,7 @@ def fit_amplitudes(
     parameter_map: ParameterMap, chunk: Chunk, start: Tensor, also: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """Each spectrum's fit and deviance with the lines' shapes held, but for parameter `also`."""
-    held, rows = parameter_map.of_shape.clone(), torch.arange(len(chunk), device=start.device)
+    held, rows = parameter_map.of_shape.clone(), torch.arange(len(chunk))
     if also is not None:
         held[also] = False
     bounds = pin(parameter_map.bounds(chunk), held, start)

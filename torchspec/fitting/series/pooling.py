@@ -49,7 +49,7 @@ class Pool:
         open_ended = torch.where(torch.cat([self.free[-1:], free]), math.inf, 0.0).expand(len(chunk), -1)
         self.bounds = torch.cat([lower, -open_ended], -1), torch.cat([upper, open_ended], -1)
 
-        identity = torch.eye(2 * size + 1, dtype=torch.float64, device=start.device)
+        identity = torch.eye(2 * size + 1, dtype=torch.float64)
         beliefs, self.surcharge = self._pose(start)
         self.problem = Mapped(problems_of(parameter_map.model, chunk, beliefs), identity[:size])
         # The deviations and the shift are `self.deviations` times the unknowns.
@@ -73,7 +73,7 @@ class Pool:
         The lines' priors count once, and again in each spectrum as far as its evidence is the allowance's.
         """
         parameter_map, chunk, family = self.parameter_map, self.chunk, self.parameter_map.family
-        rows, kind = torch.arange(len(chunk), device=start.device), parameter_map.form.background_kind
+        rows, kind = torch.arange(len(chunk)), parameter_map.form.background_kind
         typical = start.mean(0).to(chunk.y).expand(len(chunk), -1)
         posed = family.pose(parameter_map.count, chunk, rows, typical, torch.full_like(rows, kind))
         share, backgrounds = repeats.times_paid(chunk), family.backgrounds
@@ -86,7 +86,7 @@ class Pool:
             # Lines may cross, and a series can tell apart what one spectrum cannot.
             strength = strength * share.new_tensor([row.name != "apart" for row in priors.rows])
             beliefs = beliefs._replace(weight=beliefs.weight * strength)
-        extra = float(backgrounds.extra_parameters(torch.tensor(kind)))
+        extra = float(backgrounds.extra_parameters[kind])
         terms, of_kinds = extra + float((backgrounds.lower < backgrounds.upper)[kind].sum()), 0.0
         if parameter_map.plan.levels is not None:
             of_kinds = (
@@ -166,7 +166,7 @@ class Pool:
         local = self.deviations[:, :own] * self.free
         doubt = torch.linalg.solve_triangular(factor, local.T, upper=False).square().sum(1)
         deviations = self.state.parameters @ self.deviations.T
-        deviance = chunk.deviance(torch.arange(len(chunk), device=deviations.device), self.state.cost).sum()
+        deviance = chunk.deviance(torch.arange(len(chunk)), self.state.cost).sum()
         prior = (deviations.square() / self.variance + self.variance.log())[:, self.free].sum()
         volume = 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
         price = self._price_of_number * self.free[:-1].sum() + self.surcharge

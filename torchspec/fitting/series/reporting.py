@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -28,8 +29,8 @@ from torchspec.results.status import Status, masking_faults, status_fields
 def _kinds(parameter_map: ParameterMap, values: Tensor) -> tuple[Tensor, Tensor]:
     """The `LineKind` of each of the model's peaks (K,), and whether it is there at all."""
     if isinstance(parameter_map.family, StateFamily):
-        kind, there = peak_kinds(parameter_map.family, parameter_map.lines(values[None]))
-        return kind[0], there[0]
+        kind, there = peak_kinds(parameter_map.family, parameter_map.lines(values[None]).numpy())
+        return torch.from_numpy(kind[0]), torch.from_numpy(there[0])
     index, per_line = parameter_map.firsts.argsort(), parameter_map.plan.layout.peaks_per_line
     return (index % per_line + LineKind.MAIN) * (per_line > 1), index >= 0
 
@@ -66,7 +67,7 @@ def _covariance(
     inverse = matrix @ covariance.invert(tied, free, prior * variance[:, None])[0] @ matrix.T
     own = inverse * variance[:, None, None]
     if noise_alone and allowance is not None and not parameter_map.form.exact:
-        squared = replace(chunk, noise=allowance.widened(allowance.noise_share().square()))
+        squared = replace(chunk, noise=allowance.widened(2))
         middle = parameter_map.untied.solve(squared, rows, parameters, (parameters, parameters), Limits(0))
         own = own @ (middle.normal.double() / squared.noise.variance[:, None, None]) @ own
     # How every parameter follows an error in those that were held.
@@ -127,20 +128,22 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     at_bound = (((own <= lower) | (own >= upper)).double() @ tracked.family.matrix.T > 0) & free
     at_bound &= ~(parameter_map.amplitudes & (parameters <= 0))
     of_noise = _covariance(series, tracked, chunk, at_bound, series.covariance, noise_alone=True)
-    errors, total = covariance.propagate(model, plan.x, parameters, of_noise), None
+    slopes, total = covariance.Slopes(model, plan.x, parameters), None
     if plan.allows:
         tolerant = replace(chunk)
         noise.waive(tolerant, False)
         of_values = series.covariance + series.shape_covariance
         of_all = _covariance(series, tracked, tolerant, at_bound, of_values, noise_alone=False)
-        total = covariance.propagate(model, plan.x, parameters, of_all)
+        total = slopes.propagate(of_all)
     lower, upper = parameter_map.bounds(chunk)
     at_bound |= series.shared & ((series.values <= lower + 1e-9) | (series.values >= upper - 1e-9))
     stuck = at_bound & (parameter_map.slots >= 0) & (parameter_map.slots < EXTRA)
     of_columns = torch.isin(parameter_map.owners, candidates.rows.new_tensor(series.columns))
-    bounded, no_error = (covariance.spread_flags(model, flags) for flags in (at_bound, tracked.held | stuck))
+    bounded, no_error = (
+        covariance.spread_flags(model, flags.numpy()) for flags in (at_bound, tracked.held | stuck)
+    )
     honest = peak_fields(
-        model, plan.x, parameters, errors, bounded, no_error, plan.layout.frame, chunk.scale, chunk.offset
+        model, plan.x, slopes.full, slopes.propagate(of_noise), bounded, no_error, plan.layout.frame, chunk
     )
 
     candidates.solver = plan.solver
@@ -154,7 +157,9 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     # Under an allowance, what a neighbour's error of shape could leave behind is not yet a line.
     doubt = fields["height_std"].nan_to_num(0.0)
     if total is not None and not parameter_map.form.exact:
-        doubt = torch.maximum(doubt, total.std[:, parameter_map.firsts] * chunk.scale[:, None])
+        doubt = torch.maximum(
+            doubt, torch.from_numpy(total.std)[:, parameter_map.firsts] * chunk.scale[:, None]
+        )
     totals["present"] = fields["height"].detach() > thresholds.PRESENT * doubt
     fields |= _in_columns(series, {name: fields[name] for name in honest} | totals)
     fields["n_peaks"] = torch.full_like(candidates.rows, len(series.columns))
@@ -175,11 +180,12 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     )
     usual = parameter_map.peaks(series.values)[list(series.columns), WIDTH] * abs(frame.scale)
     unknown |= present & (fields["fwhm_std"] > torch.maximum(usual, fwhm / 4) / 2)
-    faults |= {
+    every: dict[Status, Tensor | ndarray] = {
+        **faults,
         **masking_faults(chunk),
         Status.PEAK_LIMIT: torch.full_like(chunk.spiked, series.at_limit),
         Status.AT_BOUND: (stuck & of_columns).any(-1),
         Status.UNDETERMINED: unknown.any(-1) | _crossing(series, parameters, tracked.held),
         Status.CUT_BY_WINDOW: (cut & present).any(-1),
     }
-    return fields | status_fields(faults)
+    return fields | status_fields(every)

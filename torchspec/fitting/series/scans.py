@@ -18,7 +18,7 @@ def filled(values: Tensor, valid: Tensor | None) -> Tensor:
     """`values` (B, N) in float64, with each masked point set to a valid neighbour. For start values only."""
     if valid is None:
         return values.double()
-    points = torch.arange(values.shape[1], device=values.device)
+    points = torch.arange(values.shape[1])
     first = valid.long().argmax(-1, keepdim=True)
     return values.double().gather(1, torch.where(valid, points, first).cummax(-1).values)
 
@@ -91,7 +91,7 @@ def align(parameter_map: ParameterMap, chunk: Chunk, values: Tensor) -> Tensor:
         cost, thresholds.JUMP_PRICE * ((shifts - shifts[:, None]).abs() / width).clamp(max=2)
     )
     start[:, parameter_map.positions] = placed[path][:, parameter_map.positions]
-    start[:, parameter_map.amplitudes] = amplitudes[torch.arange(len(chunk), device=path.device), path]
+    start[:, parameter_map.amplitudes] = amplitudes[torch.arange(len(chunk)), path]
     return start
 
 

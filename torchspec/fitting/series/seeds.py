@@ -31,6 +31,7 @@ def _mean(plan: Plan, chunk: Chunk) -> tuple[Plan, Chunk]:
     alone.noise = {"given": "uniform", "poisson": "counts"}.get(plan.noise, plan.noise)
     return alone, Chunk.prepare(
         plan.x,
+        chunk.step,
         raw,
         chunk.index[:1],
         plan.dtype,

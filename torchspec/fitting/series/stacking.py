@@ -157,7 +157,7 @@ def view(plan: Plan, rows: Tensor) -> Plan:
     if not data.metadata.get(INTERLEAVED):
         part.neighbours = _neighbours(plan, rows.to(data.y.device))
         return part
-    valid, x = part.data.y.isfinite().cpu()[:, data.order], plan.x.cpu()
+    valid, x = part.data.y.isfinite().cpu()[:, data.order], plan.x
     own = x[valid[valid.sum(-1).argmax()]]
     if len(own.unique()) < 3:
         return part
@@ -170,7 +170,7 @@ def view(plan: Plan, rows: Tensor) -> Plan:
     kept = data.order[used]
     part.data = replace(part.data, x=data.x[kept], y=part.data.y[:, kept], order=torch.arange(len(kept)))
     part.std = None if part.std is None else part.std[:, kept]
-    part.x = part.data.working_x.to(plan.device)
+    part.x = part.data.working_x
     part.solver = plan.solver.on(part.x)
     least = plan.lines.pruning.min_fwhm if plan.settings.min_fwhm else step
     pruning = replace(plan.lines.pruning, step=step, min_fwhm=least)
@@ -197,5 +197,5 @@ def by_grid(plan: Plan, rows: Tensor) -> Iterator[tuple[Tensor, Plan]]:
 
 def on_own_grids(plan: Plan, chunk: Chunk) -> Iterator[tuple[Tensor, Plan, Chunk]]:
     """The chunk's rows in groups, each with a plan and a chunk on the grid on which it was measured."""
-    for index, part in by_grid(plan, chunk.index.cpu()):
+    for index, part in by_grid(plan, chunk.index):
         yield torch.searchsorted(chunk.index, index.to(chunk.index)), part, part.chunk(slice(0, len(index)))

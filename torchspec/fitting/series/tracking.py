@@ -68,7 +68,7 @@ class Tracker:
         return found.parameters, chunk.deviance(rows, found.cost)
 
     def _locate(self, chunk: Chunk) -> Tensor:
-        rows = torch.arange(len(chunk), device=chunk.y.device)
+        rows = torch.arange(len(chunk))
         (start, explained), *shifted = self.examples.starts(chunk)
         best, deviance = self._place(chunk, rows, start)
 
@@ -119,7 +119,7 @@ class Tracker:
     def _release(self, chunk: Chunk, placed: Tensor) -> Tracked:
         """Frees what each spectrum determines, and holds the rest at the series' values."""
         parameter_map, series = self.parameter_map, self.series
-        rows, bounds = torch.arange(len(chunk), device=placed.device), parameter_map.bounds(chunk)
+        rows, bounds = torch.arange(len(chunk)), parameter_map.bounds(chunk)
         at = parameter_map.untied.solve(chunk, rows, placed, (placed, placed), Limits(0))
         precision = at.normal.double().nan_to_num(0.0) / noise_variance(chunk, at.cost)[:, None, None]
         visible = parameter_map.visible(placed, precision)

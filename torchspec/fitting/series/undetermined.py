@@ -39,7 +39,7 @@ def _area_slopes(series: SeriesModel, parameters: Tensor, precision: Tensor, fre
     parameter_map = series.parameter_map
     own = parameter_map.amplitudes.nonzero()[:, 0]
     amplitude, width = parameters[:, own], parameter_map.widths(parameters)[:, own]
-    lines = torch.arange(len(own), device=own.device)
+    lines = torch.arange(len(own))
     slopes = parameters.new_zeros(len(parameters), len(own), parameters.shape[1])
     slopes[:, lines, own], slopes[:, lines, parameter_map.sources[parameter_map.owners[own], WIDTH]] = (
         width,
@@ -71,7 +71,7 @@ def undetermined(
     scatter = torch.where(series.movers, math.inf, series.spread.square()).where(visible, 0.0)
     # Of parameters that are all hopeless, the extras go first and the positions last.
     priority = parameter_map.slots.clamp(POSITION, EXTRA).double().square()
-    rows = torch.arange(len(free), device=free.device)
+    rows = torch.arange(len(free))
     while len(rows):
         variance = covariance.diagonal(dim1=1, dim2=2).abs().nan_to_num(math.inf)
         harm = ((slopes[rows] @ covariance).square().amax(1) / variance).nan_to_num(0.0)
@@ -80,6 +80,6 @@ def undetermined(
         worst, index = torch.where(due, excess * priority, 0.0).max(-1)
         rows, index, covariance = rows[worst > 0], index[worst > 0], covariance[worst > 0]
         held[rows, index] = True
-        column = covariance[torch.arange(len(rows), device=rows.device), index]
+        column = covariance[torch.arange(len(rows)), index]
         covariance -= column[:, :, None] * (column / column.gather(1, index[:, None]))[:, None]
     return held

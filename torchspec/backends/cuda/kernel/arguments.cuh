@@ -42,7 +42,7 @@ struct Arguments {
     real* cost;             // (A)
     bool* converged;        // (A)
     long long* iterations;  // (A)
-    real* curve;            // (A, N), or null if no details are wanted
+    real* curve;            // (A, N), or null if it is not wanted
     real* normal;           // (A, P, P), or null
     // A block works in `small_size + large_size` numbers. The first `in_shared` of those two parts are in
     // shared memory, and the others in the block's stretch of `overflow`.

@@ -1,0 +1,105 @@
+"""The loop that gives each candidate of a `StateFamily` its order, bounds, priors and price."""
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from torchspec.compiled import helper, loop
+from torchspec.fitting.search import thresholds as t
+from torchspec.model.description import EXTRA, POSITION, WIDTH
+
+KINDS = ("metal", "lone", "paired")  # a line's last columns
+_METAL, _LONE, _PAIRED = range(-len(KINDS), 0)
+_ASYMMETRY, _TAIL = EXTRA + 1, EXTRA + 2
+
+
+class Posing(NamedTuple):
+    """What all fits with one number of lines have in common. Positions are on the working axis."""
+
+    n_lines: int
+    line_size: int
+    split: float  # or zero
+    usual_asymmetry: int  # that parameter's column, or -1 if the lines are symmetric
+    n_of_shapes: int  # of each line's priors, so many tie its width and its mixing to the usual ones
+    n_neighbours: int  # pairs that a prior holds apart
+    metal_position: float
+    metal_reach: float
+    near_metal_price: float
+    far_metal_price: float
+
+
+@helper
+def _sort_lines(start: ndarray, posing: Posing, ordered: ndarray) -> None:
+    size = posing.line_size
+    for p in range(len(start)):
+        ordered[p] = start[p]
+    for line in range(size, posing.n_lines * size, size):
+        while line and ordered[line + POSITION] < ordered[line - size + POSITION]:
+            for p in range(line, line + size):
+                ordered[p], ordered[p - size] = ordered[p - size], ordered[p]
+            line -= size
+
+
+@loop(1000)
+def pose_states(
+    first: int,
+    stop: int,
+    posing: Posing,
+    bounds: ndarray,  # (2, V, P)
+    prices: ndarray,  # (V,)
+    centres: ndarray,  # of all priors but the background's
+    weight_by_kind: ndarray,  # (priors of each line, 3): for a state, a metal and a lone line
+    shared_weights: ndarray,
+    rows: ndarray,
+    start: ndarray,
+    background_kind: ndarray,
+    waived: ndarray,
+    determined: ndarray,
+    width: ndarray,
+    centre: ndarray,
+    weight: ndarray,
+    ordered: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    price: ndarray,
+) -> None:
+    """Fills the leading columns of `centre` and `weight`, and all that follows them."""
+    count, size = posing.n_lines, posing.line_size
+    for a in range(first, stop):
+        b, own, low, high = rows[a], ordered[a], lower[a], upper[a]
+        _sort_lines(start[a], posing, own)
+        for p in range(len(own)):
+            low[p], high[p] = bounds[0, background_kind[a], p], bounds[1, background_kind[a], p]
+        price[a] = prices[background_kind[a]]
+        for line in range(count):
+            at, end = line * size, (line + 1) * size
+            metal, lone, paired = own[end + _METAL] > 0.5, own[end + _LONE] > 0.5, own[end + _PAIRED] > 0.5
+            if posing.split:
+                paired = (
+                    not lone and own[at + POSITION] + posing.split < 1 + t.PARTNER_REACH * own[at + WIDTH]
+                )
+            low[end + _METAL] = high[end + _METAL] = metal
+            low[end + _LONE] = high[end + _LONE] = lone
+            low[end + _PAIRED] = high[end + _PAIRED] = paired
+            if metal:
+                near = abs(own[at + POSITION] - posing.metal_position) < posing.metal_reach
+                price[a] += posing.near_metal_price if near else posing.far_metal_price
+            elif posing.usual_asymmetry >= 0:
+                high[at + _ASYMMETRY] = high[at + _TAIL] = 0.0
+            price[a] += t.LONE_PRICE * lone
+            for prior in range(len(weight_by_kind)):
+                share = 1.0
+                if prior < posing.n_of_shapes:
+                    share = 0.0 if determined[b] else t.EXACT_MIXING_WEIGHT if prior and waived[b] else 1.0
+                weight[a, prior * count + line] = share * weight_by_kind[prior, 1 if metal else 2 * lone]
+        if posing.usual_asymmetry >= 0 and waived[b]:
+            low[posing.usual_asymmetry] = high[posing.usual_asymmetry] = 0.0
+        for p in range(len(own)):
+            own[p] = min(max(own[p], low[p]), high[p])
+        first_shared = len(centres) - len(shared_weights)
+        for prior in range(len(centres)):
+            centre[a, prior] = centres[prior]
+            if prior >= first_shared:
+                weight[a, prior] = shared_weights[prior - first_shared]
+            elif prior >= first_shared - posing.n_neighbours:
+                weight[a, prior] = 1 / (t.APART_SPREAD * width[b])

@@ -1,0 +1,41 @@
+"""Some rows of a record whose tensors run over spectra. None is ever written to, so they may be shared."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def is_every(rows: Tensor, size: int) -> bool:
+    """Whether `rows` are all of so many, in order."""
+    return rows.shape[0] == size and (size == 1 or np.array_equal(rows.numpy(), np.arange(size)))
+
+
+def taken(values: Tensor, rows: Tensor) -> Tensor:
+    """`values[rows]`, in half the time."""
+    return torch.from_numpy(values.numpy().take(rows.numpy(), 0))
+
+
+def placed(values: Tensor, rows: Tensor, new: Tensor) -> Tensor:
+    """A copy of `values` with `new` in those rows."""
+    copy = values.numpy().copy()
+    copy[rows.numpy()] = new.numpy()
+    return torch.from_numpy(copy)
+
+
+def changed(record: Record, **changes: Any) -> Record:
+    """`dataclasses.replace`, in a tenth of the time."""
+    copy = object.__new__(type(record))
+    vars(copy).update(vars(record), **changes)
+    return copy
+
+
+def selected(record: Record, rows: Tensor, size: int, whole: str = "") -> Record:
+    """A copy with those `rows` of every tensor but `whole`. The record has `size` rows."""
+    if is_every(rows, size):
+        return changed(record)
+    own = {name: v for name, v in vars(record).items() if isinstance(v, Tensor) and name != whole}
+    return changed(record, **{name: taken(values, rows) for name, values in own.items()})
