@@ -68,6 +68,7 @@ def _expected(a, tensors, real, blocks):
         **dict.fromkeys(("prior_centre", "prior_weight"), a.n_attempts * a.n_priors),
         "prior_scale": a.n_attempts * bool(a.n_priors),
         "cost": a.n_attempts,
+        "to_beat": bool(a.to_beat) * a.n_attempts,
         "curve": bool(a.curve) * a.n_attempts * a.n_points,
         "normal": bool(a.normal) * each * a.n_free,
         "overflow": blocks * sum((a.small_size, a.large_size)[a.in_shared :]),

@@ -76,6 +76,7 @@ class Attempts:
     lower: Tensor
     upper: Tensor
     beliefs: Beliefs | None = None
+    to_beat: Tensor | None = None  # (A,): a back end may give up a fit that shows no hope of reaching this cost
 
 
 @dataclass

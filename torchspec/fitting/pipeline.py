@@ -1,5 +1,6 @@
 """One chunk from start values to the result's fields."""
 
+from torchspec.likelihood.estimation import noise_cost
 import math
 from collections.abc import Sequence
 
@@ -99,6 +100,8 @@ def _fit_by_search(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor]:
         if settings.search != "published":
             finder.scout()
         settle_noise(candidates, plan.noise, thresholds.RANKING, explore)
+    else:
+        candidates.noise_cost = noise_cost(chunk)
     explore()
     if settings.search == "exhaustive":
         offer_published_starts(candidates, plan.lines, finder.most)

@@ -1,5 +1,6 @@
 """Choosing and estimating a noise model from the residual of a fit."""
 
+from torchspec.signal.noise import NORMAL_QUARTILE
 import math
 
 import numpy as np
@@ -275,3 +276,17 @@ def change_between(old: Noise, new: Noise) -> Tensor:
     moved = new.weight - (1.0 if old.weight is None else old.weight)
     relative = (moved / new.weight.clamp(min=1e-20)).square().mean(-1).sqrt()
     return torch.maximum(relative, (new.reflection - old.reflection).abs().amax(-1))
+
+
+def noise_cost(chunk: Chunk) -> ndarray:
+    """About the cost (B,) of a fit that leaves only white noise, from the data's fourth differences.
+
+    Correlated noise makes it too low.
+    """
+    rough = chunk.y.numpy() if chunk.valid is None else np.where(chunk.valid.numpy(), chunk.y.numpy(), math.nan)
+    rough = abs(np.diff(rough, 4))
+    if chunk.noise.weight is not None:
+        rough *= chunk.noise.weight.numpy()[:, 2:-2]
+    rough.sort()  # which puts NaN last
+    median = rough[np.arange(len(rough)), np.count_nonzero(rough >= 0, -1) // 2]
+    return chunk.n.numpy() * np.square(median / NORMAL_QUARTILE) / math.comb(8, 4)

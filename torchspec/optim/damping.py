@@ -1,4 +1,4 @@
-"""The constants of Fletcher's damping, shared by both back ends.
+"""The constants of Fletcher's damping, shared by all back ends.
 
 The damping multiplies the diagonal of JᵀJ, so it has no units.
 """
@@ -19,3 +19,5 @@ LIGHT_DAMPING = 1e-4
 # The last step gains less than rounding lets the cost show. It is taken on trust if the smallest pivot is
 # above the first of these and the gain below the second: the answer then hardly depends on the start.
 TRUSTED_PIVOT, TRUSTED_GAIN = 1e-4, 1e-6
+# A kernel gives up a fit that lags the cost to beat by more than this many times the gain that it promises.
+HOPE = 3.0

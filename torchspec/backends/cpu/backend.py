@@ -56,7 +56,7 @@ class CpuBackend(Backend):
         if len(self._kernels) > _KEPT_KERNELS:
             self._kernels.pop(next(iter(list(self._kernels))), None)
         given = (y, problems.taps, *(problems.counts or (None, None)), attempts.rows, start, attempts.lower)
-        given += (attempts.upper, *(attempts.beliefs or (None, None, None)))
+        given += (attempts.upper, *(attempts.beliefs or (None, None, None)), attempts.to_beat)
         arrays = [
             absent if values is None else np.ascontiguousarray(values.numpy())
             for values, absent in zip(given, kernel.absent, strict=True)

@@ -42,6 +42,7 @@ class Problems(NamedTuple):
     prior_centre: ndarray  # (B, R); empty if there are no priors
     prior_weight: ndarray  # (B, R)
     prior_scale: ndarray  # (B,)
+    to_beat: ndarray  # (B,), or empty
 
 
 class Answers(NamedTuple):
@@ -223,6 +224,7 @@ def _minimise(
     answers: Answers,
 ) -> None:
     iterations, tolerance, precision = limits
+    to_beat = problems.to_beat[index] if len(problems.to_beat) else math.inf
     count_size = problems.count_size[problems.rows[index]] if len(problems.count_size) else 0.0
     count = _choose_columns(problems, index, work, len(answers.normal) > 0)
     best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
@@ -257,7 +259,8 @@ def _minimise(
         if converged and trusted and 0 < promised <= rule.TRUSTED_GAIN * cost and iterations > 0:
             for k in range(count):
                 best[k] = trial[k]
-        if converged or iteration == iterations or not math.isfinite(cost):
+        hopeless = cost - rule.HOPE * promised > to_beat
+        if converged or hopeless or iteration == iterations or not math.isfinite(cost):
             break
         iteration += 1
         cut_off = rule.CUT_OFF * max(pivot - added, 20 * rule.RESIDUAL_DAMPING * precision)
@@ -334,7 +337,7 @@ class Kernel:
         # Stands for each of `Problems` that is not given.
         self.absent = [
             np.empty((1, 0, 0)[:ndim] if ndim > 1 else 0, grid.x.dtype)
-            for ndim in (2, 3, 2, 1, 1, 2, 2, 2, 2, 2, 1)
+            for ndim in (2, 3, 2, 1, 1, 2, 2, 2, 2, 2, 1, 1)
         ]
         self._precision = float(np.finfo(grid.x.dtype).eps)
 

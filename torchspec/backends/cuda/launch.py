@@ -99,6 +99,8 @@ def _problem_fields(problems: Problems, attempts: Attempts) -> Fields:
     if taps is not None:
         n_taps = min(taps.shape[1], MOST_TAPS)
         given["taps"] = taps, (len(y), n_taps, y.shape[1])
+    if attempts.to_beat is not None:
+        given["to_beat"] = attempts.to_beat, each[:1]
     if counts is not None:
         given |= {"zero": (counts.zero, y.shape), "count_size": (counts.size, y.shape[:1])}
     if beliefs is not None and model.priors is not None:

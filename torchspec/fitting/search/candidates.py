@@ -1,5 +1,6 @@
 """The best fit so far of each spectrum, for each number of lines."""
 
+from dataclasses import replace
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Ledger(NamedTuple):
 
     parameters: ndarray  # (B, P)
     background_kind: ndarray  # (B,)
+    cost: ndarray  # (B,), float64
     score: ndarray  # (B,), float64: the criterion
     rejected: ndarray  # (B,): the number of a rule that objects, or zero
     tried: ndarray  # (B,): one bit for each move that the search has made from here
@@ -38,11 +40,10 @@ class Fits:
 
     def __init__(self, size: int, n_free: int, kind: np.dtype) -> None:
         background_kind, rejected, tried = np.zeros((3, size), np.int64)
-        self.arrays = Ledger(
-            np.zeros((size, n_free), kind), background_kind, np.full(size, math.inf), rejected, tried
-        )
+        parameters, (cost, score) = np.zeros((size, n_free), kind), np.full((2, size), math.inf)
+        self.arrays = Ledger(parameters, background_kind, cost, score, rejected, tried)
         self.parameters, self.background_kind, self.score, self.rejected, self.tried = map(
-            torch.from_numpy, self.arrays
+            torch.from_numpy, (parameters, background_kind, score, rejected, tried)
         )
 
     def rank(self) -> Tensor:
@@ -54,6 +55,7 @@ def _keep_best(
     first: int,
     stop: int,
     rows: ndarray,
+    cost: ndarray,
     parameters: ndarray,
     background_kind: ndarray,
     score: ndarray,
@@ -76,6 +78,7 @@ def _keep_best(
                 score[a],
                 rejected[a],
             )
+            entry.cost[b] = cost[a]
             for p in range(parameters.shape[1]):
                 entry.parameters[b, p] = parameters[a, p]
 
@@ -102,6 +105,9 @@ class Candidates:
         # `most` is each spectrum's largest count, which a search sets.
         self.penalty, self.rows, self.most = map(torch.from_numpy, arrays)
         self.applies_rules = count is None
+        # If set, (B,): a fit of no higher cost leaves only noise. `explained` says where one has been found.
+        self.noise_cost: ndarray | None = None
+        self.explained = np.zeros(len(n), np.bool_)
         self.entries: dict[int, Fits] = {}
 
     def entry(self, count: int) -> Fits:
@@ -127,10 +133,13 @@ class Candidates:
         background_kind: Tensor,
         limits: Limits,
         details: bool = False,
+        to_beat: Tensor | None = None,
     ) -> tuple[Solved, ndarray, ndarray]:
         """The fits, their criterion, and the rule that rejects each."""
         chunk, family = self.chunk, self.family
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
+        if to_beat is not None:
+            attempts = replace(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
         score = self.score(rows, found.cost, n_parameters).numpy()
@@ -138,6 +147,15 @@ class Candidates:
             return found, score, np.zeros(len(score), np.int64)
         lines = family.lines(count, found.parameters.numpy())
         return found, score, objections(family, chunk, rows, lines, found.cost).numpy().max(-1)
+
+    def _to_beat(self, count: int, rows: Tensor) -> Tensor | None:
+        """Once a fit leaves only noise, a start that stays far behind can at best lead back to it."""
+        if not self.explained.any():
+            return None
+        entry, own = self.entry(count).arrays, rows.numpy()
+        bar = entry.cost * np.exp(thresholds.FAR_BEHIND * self.penalty.numpy() / self.chunk.n.numpy())
+        bar[~self.explained | (entry.rejected > 0) | np.isinf(entry.score)] = math.inf
+        return torch.from_numpy(bar[own].astype(entry.parameters.dtype))
 
     def offer(
         self,
@@ -152,7 +170,7 @@ class Candidates:
         size = rows.shape[0]
         if size == 0:
             return
-        found, score, rejected = self.solve(count, rows, start, background_kind, limits)
+        found, score, rejected = self.solve(count, rows, start, background_kind, limits, False, self._to_beat(count, rows))
         novel = thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES
         fits = (
             found.parameters,
@@ -161,7 +179,10 @@ class Candidates:
             rejected,
             np.zeros(size) if handicap is None else handicap.double(),
         )
-        _keep_best(size, rows, *fits, novel, self.entry(count).arrays)
+        entry = self.entry(count).arrays
+        _keep_best(size, rows, found.cost, *fits, novel, entry)
+        if self.noise_cost is not None:
+            self.explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""
@@ -171,7 +192,7 @@ class Candidates:
             return None
         rows, start, kinds = map(torch.from_numpy, (own, entry.parameters[own], entry.background_kind[own]))
         found, entry.score[own], entry.rejected[own] = self.solve(count, rows, start, kinds, limits, details)
-        entry.parameters[own] = found.parameters.numpy()
+        entry.parameters[own], entry.cost[own] = found.parameters.numpy(), found.cost.numpy()
         return found
 
     def ranks(self, rules: bool = True) -> tuple[ndarray, ndarray]:

@@ -100,7 +100,9 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
         white = whiten(residual, noise.taps).numpy()
         halves = proposals.split(lines, chunk.x.numpy(), white, _most_starts(candidates))
         grown = np.concatenate([grown, family.after_split(halves)], 1)
-    yield with_lines(candidates, count, rows, grown, None if count else family.backgrounds.first)
+    # The first start mostly wins. If it leaves only noise, the others can be given up sooner.
+    for some in (grown,) if candidates.noise_cost is None else (grown[:, :1], grown[:, 1:]):
+        yield with_lines(candidates, count, rows, some, None if count else family.backgrounds.first)
 
 
 def _has_backgrounds(candidates: Candidates, count: int, now: Standing) -> bool:

@@ -37,6 +37,7 @@ struct Arguments {
     const real* prior_centre;   // (A, R)
     const real* prior_weight;   // (A, R)
     const real* prior_scale;    // (A)
+    const real* to_beat;        // (A), or null
     // The answers
     real* parameters;       // (A, P)
     real* cost;             // (A)

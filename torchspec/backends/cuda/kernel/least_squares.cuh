@@ -121,7 +121,8 @@ __device__ inline void minimise(const Arguments& a, const Work& w) {
         converged = pivot > 0 && small && (!accepted || light);
         bool trusted = pivot > TRUSTED_PIVOT && light && promised > 0 && promised <= TRUSTED_GAIN * cost;
         one_step_further = converged && trusted && a.most_iterations > 0;
-        if (converged || iteration >= a.most_iterations || !is_finite(cost)) break;
+        bool hopeless = a.to_beat && cost - HOPE * promised > a.to_beat[w.attempt];
+        if (converged || hopeless || iteration >= a.most_iterations || !is_finite(cost)) break;
         cut_off = CUT_OFF * at_least(pivot - added, 20 * RESIDUAL_DAMPING * PRECISION);
     }
     long long first = (long long)w.attempt * a.n_free;
