@@ -27,6 +27,8 @@ _KINDS: dict[torch.dtype, type] = {
     torch.int64: np.int64,
     torch.bool: np.bool_,
 }
+# Waking a thread, and being woken by it, pays from this many shares of a loop's rows.
+_LEAST_SHARES = 6
 # Each helper, and once a loop has needed it its compiled form and digest.
 _HELPERS: dict[Any, tuple[Any, bytes] | None] = {}
 
@@ -41,13 +43,32 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_on_threads(work: Callable[[], None], most: int) -> None:
-    """Calls `work` at once on up to `most` threads, within `torch.get_num_threads()`."""
+    """Calls `work` at once on up to `most` threads, within `torch.get_num_threads()`.
+
+    Each call must go on until no work is left.
+    """
     if most < 2:
         return work()
     others = [_pool().submit(work) for _ in range(min(most, torch.get_num_threads()) - 1)]
     work()
     for future in others:
-        future.result()
+        if not future.cancel():  # one that has not begun would find nothing left
+            future.result()
+
+
+def array(values: Tensor) -> ndarray:
+    """`values.numpy()`, which the tensor then remembers: making the view takes longer than most uses."""
+    view = getattr(values, "_array", None)
+    if view is None:
+        view = values._array = values.numpy()  # type: ignore[attr-defined]
+    return view
+
+
+def tensor(values: ndarray) -> Tensor:
+    """The reverse of `array`. Neither is for a result's fields, which would be pickled with their view."""
+    view = torch.from_numpy(values)
+    view._array = values  # type: ignore[attr-defined]
+    return view
 
 
 def helper(function: Function) -> Function:
@@ -103,8 +124,8 @@ class Loop:
     def __call__(self, rows: int, *inputs: Any, out: tuple[ndarray, ...] = ()) -> list[Tensor]:
         """Runs over so many `rows`, and returns `out` as tensors. Inputs may be tensors on the CPU."""
         # Each other layout would be compiled anew.
-        arrays = [np.ascontiguousarray(one.numpy()) if isinstance(one, Tensor) else one for one in inputs]
-        if rows < 2 * self.rows_a_thread:
+        arrays = [np.ascontiguousarray(array(one)) if isinstance(one, Tensor) else one for one in inputs]
+        if rows < _LEAST_SHARES * self.rows_a_thread:
             self.compiled(0, rows, *arrays, *out)
         else:
             run, firsts = self.compiled, iter(range(0, rows, self.rows_a_thread))
@@ -114,11 +135,11 @@ class Loop:
                     run(first, min(first + self.rows_a_thread, rows), *arrays, *out)
 
             run_on_threads(work, rows // self.rows_a_thread)
-        return [torch.from_numpy(values) for values in out]
+        return list(map(tensor, out))
 
 
 def loop(rows_a_thread: int = 2**40) -> Callable[[Callable[..., None]], Loop]:
-    """Makes a `Loop`. It is worth waking a thread for `rows_a_thread` rows, or about 0.2 ms of work."""
+    """Makes a `Loop`. Threads take `rows_a_thread` at a time, which should be about 0.2 ms of work."""
     return lambda function: Loop(function, rows_a_thread)
 
 

@@ -9,6 +9,7 @@ from torchspec.backends.cpu.backend import CpuBackend
 from torchspec.backends.cuda.backend import CudaBackend
 from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
+from torchspec.compiled import array, tensor
 from torchspec.devices import HOST, moved
 from torchspec.errors import InputError
 from torchspec.likelihood.poisson import Counts
@@ -98,7 +99,7 @@ class Solver:
         """The model's curves (B, N), rounded alike in any batch: a search can turn on the last bit."""
         if isinstance(self.backend, TensorBackend):
             return torch.add(*self._tensor_curves(model, parameters)).to(parameters)
-        rows = torch.from_numpy(np.zeros(parameters.shape[0], np.int64))
+        rows = tensor(np.zeros(parameters.shape[0], np.int64))
         held = Attempts(rows, parameters, parameters, parameters)
         return self.solve(model, self._axis(parameters.dtype)[1], None, held, Limits(0), "curve").curve
 
@@ -107,11 +108,11 @@ class Solver:
         if isinstance(self.backend, TensorBackend):
             peaks, background = self._tensor_curves(model, parameters)
             return peaks.to(parameters), (peaks + background).to(parameters)
-        both, size = np.concatenate([parameters.numpy()] * 2), parameters.shape[0]
+        both, size = np.concatenate([array(parameters)] * 2), parameters.shape[0]
         both[:size, model.n_free - len(model.background.coefficients) :] = (
             0  # a kernel's backgrounds are linear
         )
-        curves = self.curve(model, torch.from_numpy(both))
+        curves = self.curve(model, tensor(both))
         return curves[:size], curves[size:]
 
     def _tensor_curves(self, model: SpectrumModel, parameters: Tensor) -> tuple[Tensor, Tensor]:

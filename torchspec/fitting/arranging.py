@@ -7,11 +7,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.fitting.peak_fields import untracked
-from torchspec.results.fields import Fields
+from torchspec.fitting.peak_fields import Draft, as_tensors, untracked
 
 
-def arrange_by_state(fields: Fields, peaks_per_line: int, there: ndarray | None = None) -> Fields:
+def arrange_by_state(fields: Draft, peaks_per_line: int, there: ndarray | None = None) -> Draft:
     """The lines in order of position, each followed by its partner. Only peaks that are `there` stay."""
     position = untracked(fields["position"])[:, ::peaks_per_line]
     complete, in_order = there is None or there.all(), (position[:, 1:] >= position[:, :-1]).all()
@@ -20,7 +19,7 @@ def arrange_by_state(fields: Fields, peaks_per_line: int, there: ndarray | None 
     lines, rows = position.argsort(kind="stable"), np.arange(len(position))[:, None]
     if there is not None:
         counted = {"n_peaks": there.sum(-1), "group_index": lines.argsort().repeat(peaks_per_line, 1)}
-        fields = fields | {name: torch.from_numpy(values) for name, values in counted.items()}
+        fields = fields | counted
     if complete and in_order:
         return fields
     order = (lines[..., None] * peaks_per_line + np.arange(peaks_per_line)).reshape(len(lines), -1)
@@ -28,10 +27,10 @@ def arrange_by_state(fields: Fields, peaks_per_line: int, there: ndarray | None 
     if there is not None and not complete:
         order = order[rows, (~there[rows, order]).argsort(kind="stable")[:, : there.sum(-1).max()]]
         absent = torch.from_numpy(~there[rows, order])
-    return _rearranged(fields, torch.from_numpy(rows), torch.from_numpy(order), absent)
+    return _rearranged(as_tensors(fields), torch.from_numpy(rows), torch.from_numpy(order), absent)
 
 
-def _rearranged(fields: Fields, rows: Tensor, order: Tensor, absent: Tensor | None) -> Fields:
+def _rearranged(fields: Draft, rows: Tensor, order: Tensor, absent: Tensor | None) -> Draft:
     arranged = {}
     for name, values in fields.items():
         if "_covariance" in name:
@@ -50,7 +49,7 @@ def _rearranged(fields: Fields, rows: Tensor, order: Tensor, absent: Tensor | No
     return arranged
 
 
-def set_humps_aside(fields: Fields, peaks_per_line: int, humps: ndarray) -> Fields:
+def set_humps_aside(fields: Draft, peaks_per_line: int, humps: ndarray) -> Draft:
     """The bands in order of position. The peaks that are `humps` (B, K) become part of the background."""
     if not humps.any():
         return arrange_by_state(fields, peaks_per_line)

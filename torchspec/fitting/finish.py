@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Problems
-from torchspec.compiled import quietly
+from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.arranging import arrange_by_state, set_humps_aside
 from torchspec.fitting.errors import shape_doubt
 from torchspec.fitting.errors.covariance import UNDETERMINED_INFLATION, Slopes, invert, spread_flags
@@ -17,7 +17,7 @@ from torchspec.fitting.errors.gradients import follow_data
 from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.optimum import Optimum, last_solve
-from torchspec.fitting.peak_fields import peak_fields, total_errors, untracked
+from torchspec.fitting.peak_fields import Draft, peak_fields, total_errors, untracked
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.state_fields import peak_kinds
 from torchspec.likelihood import residuals
@@ -27,7 +27,6 @@ from torchspec.likelihood.gaussian import whiten
 from torchspec.likelihood.rows import changed, taken
 from torchspec.model.backgrounds import FIRST_CURVED
 from torchspec.optim.problem import Limits
-from torchspec.results.fields import Fields
 from torchspec.results.kinds import LineKind
 from torchspec.results.layout import Layout
 from torchspec.results.status import Status
@@ -40,14 +39,10 @@ Faults = dict[Status, Any]  # a NumPy mask (B,) for each
 
 
 class _Residual(NamedTuple):
-    fields: Fields
+    fields: Draft
     faults: Faults
     variance: ndarray  # of the whitened noise, allowance included
     widening: ndarray
-
-
-def _power(white: Tensor) -> ndarray:
-    return np.square(white.numpy(), dtype=np.float64).sum(-1)
 
 
 def _beyond_allowance(allowance: Allowance, residual: Tensor) -> tuple[ndarray, ndarray]:
@@ -57,86 +52,84 @@ def _beyond_allowance(allowance: Allowance, residual: Tensor) -> tuple[ndarray, 
     precision = allowance.noise_precision() / allowance.noise.points_per_sample()[:, None]
     structured = residuals.exceeds_allowance(white, precision > 0, width)
     structured |= residuals.exceeds_share(residual, precision, width, allowance.top)
-    return structured.numpy(), abs(white.numpy()).max(-1) > residuals.OUTLIER_LIMIT
+    return array(structured), abs(array(white)).max(-1) > residuals.OUTLIER_LIMIT
 
 
 def _examine_residual(chunk: Chunk, best: Optimum, n_free: ndarray) -> _Residual:
     """The criteria and the noise that are reported know nothing of an allowance."""
-    allowance, n, residual = chunk.allowance, chunk.n.numpy(), torch.from_numpy(best.residual)
+    allowance, n, residual = chunk.allowance, array(chunk.n), tensor(best.residual)
     noise = chunk.noise if allowance is None else allowance.noise
-    white, known, silent = whiten(residual, noise.taps), noise.variance.numpy(), noise.silent.numpy()
-    cost = fitted = best.cost if allowance is None else _power(white)
+    white, known, silent = whiten(residual, noise.taps), array(noise.variance), array(noise.silent)
+    cost = fitted = best.cost if allowance is None else residuals.power(white)
     heard, unknown = n - silent, np.isnan(known)
     freedom = heard - n_free
     if chunk.counted is not None:  # a deviance is no χ² at few counts, and silent points fit no parameters
-        counted = chunk.counted.numpy()
-        fitted = np.where(counted, noise.cost(chunk.y - residual, chunk.y).numpy(), cost)
+        counted = array(chunk.counted)
+        fitted = np.where(counted, array(noise.cost(chunk.y - residual, chunk.y)), cost)
         cost, freedom = (
-            np.where(counted, _power(white), cost),
+            np.where(counted, residuals.power(white), cost),
             np.where(counted, heard * (1 - n_free / n), freedom),
         )
     freedom = np.maximum(freedom, 1)
     level = variance = np.where(unknown, cost / freedom, known)
     reduced_chi2, structured, outliers = (
-        v.numpy() for v in residuals.judge(white, cost, heard, freedom, known)
+        array(v) for v in residuals.judge(white, cost, heard, freedom, known)
     )
     spread, widening = noise.spread_and_widening(chunk.n)
     if allowance is not None:
         waived, assumed, widening = (
-            allowance.waived.numpy(),
-            allowance.level.numpy(),
+            array(allowance.waived),
+            array(allowance.level),
             chunk.noise.widening(chunk.n),
         )
         level = np.where(waived, level, assumed)
-        variance = chunk.noise.variance.numpy() * level / assumed
+        variance = array(chunk.noise.variance) * level / assumed
         structured, far = _beyond_allowance(allowance, residual)
         outliers = np.where(waived, outliers, far)
     if chunk.auto_noise:
-        structured = structured | residuals.may_be_misfit(residual, chunk.noise, chunk.n).numpy()
-    noisy, n_all = cost > chunk.least_cost().numpy(), n_free + noise.n_parameters.numpy()
-    deviance = changed(chunk, noise=noise).deviance(torch.arange(len(n)), torch.from_numpy(fitted)).numpy()
+        structured = structured | array(residuals.may_be_misfit(residual, chunk.noise, chunk.n))
+    noisy, n_all = cost > array(chunk.least_cost()), n_free + array(noise.n_parameters)
+    deviance = array(changed(chunk, noise=noise).deviance(tensor(np.arange(len(n))), tensor(fitted)))
     fields = {
         "bic": deviance + np.log(n) * n_all,
         "aic": deviance + 2 * n_all,
         "reduced_chi2": np.where(unknown & ~noisy, math.nan, reduced_chi2),
-        "noise_std": np.sqrt(level * spread.numpy()) * chunk.scale.numpy(),
+        "noise_std": np.sqrt(level * array(spread)) * array(chunk.scale),
         "n_points": n.astype(np.int64),
         "n_parameters": n_free,
-        "noise_kind": noise.kind.numpy().copy(),
-        "noise_correlation": noise.reflection.numpy().astype(np.float64),
+        "noise_kind": array(noise.kind).copy(),
+        "noise_correlation": array(noise.reflection).astype(np.float64),
     }
     faults = {
         Status.OUTLIERS: outliers & noisy & (silent == 0),
         Status.RESIDUAL_STRUCTURE: structured & noisy,
     }
-    return _Residual(
-        {name: torch.from_numpy(v) for name, v in fields.items()}, faults, variance, widening.numpy()
-    )
+    return _Residual(fields, faults, variance, array(widening))
 
 
 def _with_gradient(best: Optimum, data: Tensor, problems: Problems, chunk: Chunk) -> Tensor:
-    inverse, inflation = invert(torch.from_numpy(best.normal), best.free & ~best.at_bound)
+    inverse, inflation = invert(tensor(best.normal), best.free & ~best.at_bound)
     singular = (inflation > UNDETERMINED_INFLATION) & (inverse.diagonal(dim1=1, dim2=2) != 0)
-    inverse[~torch.from_numpy(best.converged) | singular.any(-1)] = 0
-    return follow_data(
-        data / chunk.scale[:, None], torch.from_numpy(best.parameters), inverse, problems, chunk
-    )
+    inverse[~tensor(best.converged) | singular.any(-1)] = 0
+    return follow_data(data / chunk.scale[:, None], tensor(best.parameters), inverse, problems, chunk)
 
 
-def _faults_of_peaks(fields: Fields, frame: Frame, by_state: bool) -> tuple[Any, Any]:
+def _faults_of_peaks(fields: Draft, frame: Frame, by_state: bool) -> tuple[Any, Any]:
     """Whether any peak is cut by the window, and whether any has an error that makes it meaningless."""
     position, fwhm, area = (untracked(fields[name]) for name in ("position", "fwhm", "area"))
     cut = abs(position - frame.origin) + fwhm / 2 > abs(frame.scale)
     if by_state:  # a partner's area follows from its main line's
-        cut &= fields["line_kind"].numpy() != LineKind.PARTNER
-    loose = (fields["position_std"].numpy() > fwhm) | (fields["area_std"].numpy() > _LOOSEST_AREA * abs(area))
+        cut &= untracked(fields["line_kind"]) != LineKind.PARTNER
+    loose = (untracked(fields["position_std"]) > fwhm) | (
+        untracked(fields["area_std"]) > _LOOSEST_AREA * abs(area)
+    )
     return cut.any(-1), loose.any(-1)
 
 
 @quietly
 def finish(
     candidates: Candidates, count: int, rows: Tensor, limits: Limits, layout: Layout, tracked: Tensor | None
-) -> tuple[Fields, Faults]:
+) -> tuple[Draft, Faults]:
     """The result's fields for `rows`, which all have `count` lines, and the faults found in them.
 
     `tracked` is the chunk's spectra in the caller's units, if they require grad.
@@ -152,12 +145,12 @@ def finish(
     n_shared = family.n_hyperparameters if isinstance(family, StateFamily) else 0
     of_residual, faults, variance, widening = _examine_residual(chunk, best, best.free.sum(-1) - n_shared)
     parameters, covariance = map(
-        torch.from_numpy, (best.parameters, best.inverse * (variance * widening)[:, None, None])
+        tensor, (best.parameters, best.inverse * (variance * widening)[:, None, None])
     )
     slopes, total = Slopes(model, x, parameters), None
     if chunk.allowance is not None:
         total = shape_doubt.total(candidates, count, chunk, parameters, background_kind, best.held)
-        total *= torch.from_numpy(widening[:, None, None])
+        total *= tensor(widening[:, None, None])
         covariance = shape_doubt.noise_part(candidates, count, chunk, parameters, covariance)
     held, undetermined = best.held, ~(best.inflation < UNDETERMINED_INFLATION)
     at_bound, no_error = spread_flags(model, best.at_bound), spread_flags(model, held | undetermined)
@@ -172,22 +165,19 @@ def finish(
         fields = peak_fields(model, x, full, slopes.propagate(covariance), at_bound, no_error, frame, chunk)
         with_shape = None if total is None else slopes.propagate(total)
         fields |= total_errors(fields, with_shape, model, chunk, frame, of_residual["noise_std"])
-        fields["n_peaks"] = torch.full_like(rows, len(model.shapes))
+        fields["n_peaks"] = np.full(len(chunk), len(model.shapes))
         if isinstance(family, StateFamily):
-            kinds, there = peak_kinds(family, family.lines(count, best.parameters))
-            fields["line_kind"] = torch.from_numpy(kinds)
+            fields["line_kind"], there = peak_kinds(family, family.lines(count, best.parameters))
             fields = arrange_by_state(fields, len(model.shapes) // max(count, 1) or 1, there)
         elif isinstance(family, BandFamily):
             humps = family.humps(count, parameters, chunk.blocked)
             fields = set_humps_aside(
-                fields, layout.peaks_per_line, humps.numpy().repeat(layout.peaks_per_line, 1)
+                fields, layout.peaks_per_line, array(humps).repeat(layout.peaks_per_line, 1)
             )
             # With humps it is no longer a level or a line.
             background_kind = background_kind.where(~humps.any(-1), background_kind.clamp(min=FIRST_CURVED))
             # What is left open in the background is no fault of the bands.
-            of_bands = np.pad(
-                ~humps.numpy().repeat(family.line_size, 1), ((0, 0), (0, family.n_coefficients))
-            )
+            of_bands = np.pad(~array(humps).repeat(family.line_size, 1), ((0, 0), (0, family.n_coefficients)))
             held, undetermined = held & of_bands, undetermined & of_bands
         elif layout.names is None:
             fields = arrange_by_state(fields, layout.peaks_per_line)
@@ -202,4 +192,4 @@ def finish(
     }
     if chunk.blocked is not None:
         fields["filtered_range"] = frame.to_caller(chunk.blocked)
-    return fields | of_residual | {"background_kind": background_kind}, faults
+    return fields | of_residual | {"background_kind": array(background_kind)}, faults

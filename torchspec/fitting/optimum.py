@@ -8,6 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Solved
+from torchspec.compiled import array, tensor
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.known import NamedFamily
 from torchspec.fitting.search.candidates import Candidates
@@ -39,14 +40,14 @@ def range_prior(attempts: Attempts, at_bound: ndarray) -> ndarray:
     error. The variance of its range limits that share.
     """
     return np.where(
-        at_bound, 12 / np.square(attempts.upper.numpy() - attempts.lower.numpy(), dtype=np.float64), 0.0
+        at_bound, 12 / np.square(array(attempts.upper) - array(attempts.lower), dtype=np.float64), 0.0
     )
 
 
 def _examine(essential: ndarray, n: ndarray, attempts: Attempts, found: Solved, y: Tensor) -> Optimum:
     """`essential` (P,) marks the heights, positions and widths."""
-    lower, upper, parameters = attempts.lower.numpy(), attempts.upper.numpy(), found.parameters.numpy()
-    free, cost = lower < upper, found.cost.numpy().astype(np.float64)
+    lower, upper, parameters = array(attempts.lower), array(attempts.upper), array(found.parameters)
+    free, cost = lower < upper, array(found.cost).astype(np.float64)
     at_bound = free & ((parameters <= lower) | (parameters >= upper))
     held, prior = at_bound & essential, None
     if np.count_nonzero(at_bound):
@@ -55,29 +56,29 @@ def _examine(essential: ndarray, n: ndarray, attempts: Attempts, found: Solved, 
     return Optimum(
         parameters.astype(np.float64),
         cost,
-        found.converged.numpy(),
-        y.numpy() - found.curve.numpy(),
-        found.normal.numpy(),
+        array(found.converged),
+        array(y) - array(found.curve),
+        array(found.normal),
         free,
         at_bound,
         held,
-        inverse.numpy(),
-        inflation.numpy(),
+        array(inverse),
+        array(inflation),
     )
 
 
 def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, limits: Limits) -> Optimum:
     """The optimum of those `rows`, which `chunk` holds. Some need it taken again in float64."""
-    family, entry, n = candidates.family, candidates.entries[count].arrays, chunk.n.numpy()
+    family, entry, n = candidates.family, candidates.entries[count].arrays, array(chunk.n)
     model, kinds, essential = (
         family.model(count),
-        entry.background_kind[rows.numpy()],
+        entry.background_kind[array(rows)],
         family.tables(count).essential,
     )
     taps, counts = chunk.noise.solver_taps, chunk.noise.counts
 
     def solve(y: Tensor, taps: Tensor | None, some: ndarray, start: ndarray, limits: Limits) -> Optimum:
-        attempts = family.pose(count, chunk, *map(torch.from_numpy, (some, start, kinds[some]))).attempts
+        attempts = family.pose(count, chunk, *map(tensor, (some, start, kinds[some]))).attempts
         own = counts if y is chunk.y or counts is None else counts.select(attempts.rows)
         if y is not chunk.y:
             attempts = replace(attempts, rows=torch.arange(len(some)))
@@ -90,10 +91,10 @@ def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, l
                 )
         return _examine(essential, n[some], attempts, found, y)
 
-    best = solve(chunk.y, taps, np.arange(len(n)), entry.parameters[rows.numpy()], limits)
+    best = solve(chunk.y, taps, np.arange(len(n)), entry.parameters[array(rows)], limits)
     if chunk.y.dtype == torch.float64:
         return best
-    quiet = best.cost < n * np.square(_FLOAT32_NOISE * chunk.span.numpy())
+    quiet = best.cost < n * np.square(_FLOAT32_NOISE * array(chunk.span))
     entangled = ((best.inflation > _FLOAT32_INFLATION) & (best.normal.diagonal(0, 1, 2) > 0)).any(-1)
     (some,) = ((quiet | entangled) & np.isfinite(best.cost)).nonzero()
     if len(some):
@@ -102,7 +103,7 @@ def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, l
             if candidates.solver.optimizer == "lm"
             else limits
         )
-        exact = chunk.exact_y(torch.from_numpy(some)), None if taps is None else taps[some].double()
+        exact = chunk.exact_y(tensor(some)), None if taps is None else taps[some].double()
         again = solve(*exact, some, best.parameters[some], tighter)
         again.converged |= best.converged[some]
         for name, values in vars(again).items():

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.compiled import quietly
+from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.errors.covariance import Errors, by_peak, columns_for, within_peaks
 from torchspec.fitting.errors.derived import derived_errors
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
@@ -24,24 +24,24 @@ from torchspec.spectra import Frame
 # A metal's far tail cannot be told from the step. A Doniach–Šunjić line has this much more area per `tail`.
 _UNSEEN_TAIL = 0.2
 
+Draft = dict[str, Any]  # fields as NumPy arrays, or as tensors where they follow the data
 
-def _values(
-    shape: Shape, x: Tensor, peaks: Any, scale: ndarray, frame: Frame, longest: int
-) -> dict[str, Any]:
+
+def _values(shape: Shape, x: Tensor, peaks: Any, scale: ndarray, frame: Frame, longest: int) -> Draft:
     """The fields of `peaks` (B, K, M) that follow the data, with their gradient if `peaks` has one."""
     height, *own = columns_for(shape, peaks)
     units, width = np.ones((len(scale), 1, peaks.shape[-1])), abs(frame.scale)
     units[..., AMPLITUDE] = scale
     if isinstance(height, Tensor):
         peaks, units = torch.as_tensor(peaks), torch.from_numpy(units)  # type: ignore[assignment]
-    height, stored = height * units[..., AMPLITUDE], torch.as_tensor(peaks * units)
+    height, stored = height * units[..., AMPLITUDE], peaks * units
     found = {
         "position": frame.to_caller(own[0]),
         "height": height,
         "fwhm": shape.full_width(x, *own) * width,
         "area": height * shape.unit_area(x, *own) * width,
         "mixing": np.full(height.shape, math.nan if shape.extras else getattr(shape, "mixing", math.nan)),
-        "peak_parameters": pad(stored, (0, lack), value=math.nan)
+        "peak_parameters": pad(torch.as_tensor(stored), (0, lack), value=math.nan)
         if (lack := longest - len(own) - 1)
         else stored,
     }
@@ -53,7 +53,7 @@ def _roots_of_diagonal(covariance: ndarray) -> ndarray:
     return np.sqrt(np.maximum(covariance.diagonal(0, 1, 2), 0))
 
 
-def _as_tensors(fields: dict[str, Any]) -> Fields:
+def as_tensors(fields: Draft) -> Fields:
     return {name: torch.from_numpy(v) if isinstance(v, ndarray) else v for name, v in fields.items()}
 
 
@@ -67,15 +67,15 @@ def peak_fields(
     no_error: ndarray,
     frame: Frame,
     chunk: Chunk,
-) -> Fields:
+) -> Draft:
     """Fields (B, K) in the model's order, from all its parameters, and those from which curves are drawn."""
     std, scale, width = (
         np.where(no_error, math.nan, errors.std),
-        chunk.scale.numpy()[:, None],
+        array(chunk.scale)[:, None],
         abs(frame.scale),
     )
     longest = EXTRA + max((len(shape.extras) for shape in model.shapes), default=0)
-    source, runs = full if full.requires_grad else full.numpy(), []
+    source, runs = full if full.requires_grad else array(full), []
     for first, stop in model.runs:
         shape, (peaks, stds, flags) = (
             model.shapes[first],
@@ -90,63 +90,62 @@ def peak_fields(
             own = torch.as_tensor(peaks).unbind(-1), within_peaks(model, errors.covariance, first, stop)
             unknown = np.isnan(stds[..., WIDTH:]).any(-1)
             for name, spread in zip(shape.derived, derived_errors(shape, width, *own), strict=True):
-                run[f"{name}_std"] = np.where(unknown, math.nan, spread.numpy())
+                run[f"{name}_std"] = np.where(unknown, math.nan, array(spread))
         # One bit a parameter, in the order of `peak_parameters`.
         run["bound_bits"] = flags @ (1 << np.arange(flags.shape[-1]))
-        runs.append(_as_tensors(run))
+        runs.append(run)
 
-    fields = _side_by_side(runs, full)
+    fields = _side_by_side(runs, len(scale))
     covariance = errors.area_covariance * np.square(scale[..., None] * width)
     terms = model.background.coefficients
     units, shift = (
         np.where([term.scales_with_y for term in terms], scale, 1.0),
         np.zeros((len(scale), len(terms))),
     )
-    shift[:, :1] = chunk.offset.numpy()[:, None]
-    of_background: Any = map(torch.from_numpy, (units, shift)) if full.requires_grad else (units, shift)
+    shift[:, :1] = array(chunk.offset)[:, None]
+    of_background: Any = map(tensor, (units, shift)) if full.requires_grad else (units, shift)
     units, shift = of_background
-    return fields | _as_tensors(
-        {
-            "area_covariance": covariance,
-            "position_covariance": errors.position_covariance * width**2,
-            "area_std": np.where(
-                np.isnan(fields["height_std"].numpy()), math.nan, _roots_of_diagonal(covariance)
-            ),
-            "background_parameters": source[:, model.offsets[-1] :] * units + shift,
-        }
-    )
-
-
-def _side_by_side(runs: list[dict[str, Tensor]], full: Tensor) -> dict[str, Tensor]:
-    if len(runs) == 1:
-        return runs[0]
-    if not runs:
-        empty = full[:, :0]
-        fields = {name + suffix: empty for name in CORE for suffix in ("", "_std")}
-        return fields | {"peak_parameters": empty[..., None], "bound_bits": empty.long()}
-    names = dict.fromkeys(name for run in runs for name in run)
-    return {
-        name: torch.cat([run.get(name, torch.full_like(run["height"], math.nan)) for run in runs], 1)
-        for name in names
+    return fields | {
+        "area_covariance": covariance,
+        "position_covariance": errors.position_covariance * width**2,
+        "area_std": np.where(np.isnan(fields["height_std"]), math.nan, _roots_of_diagonal(covariance)),
+        "background_parameters": source[:, model.offsets[-1] :] * units + shift,
     }
 
 
-def untracked(values: Tensor) -> ndarray:
-    return (values.detach() if values.requires_grad else values).numpy()
+def _side_by_side(runs: list[Draft], size: int) -> Draft:
+    if len(runs) == 1:
+        return runs[0]
+    if not runs:
+        fields: Draft = {name + suffix: np.empty((size, 0)) for name in CORE for suffix in ("", "_std")}
+        return fields | {
+            "peak_parameters": np.empty((size, 0, 1)),
+            "bound_bits": np.empty((size, 0), np.int64),
+        }
+    joined = {}
+    for name in dict.fromkeys(name for run in runs for name in run):
+        parts = [run.get(name, np.full(run["height"].shape, math.nan)) for run in runs]
+        plain = all(isinstance(part, ndarray) for part in parts)
+        joined[name] = np.concatenate(parts, 1) if plain else torch.cat(list(map(torch.as_tensor, parts)), 1)
+    return joined
 
 
-def _shape_inflation(fields: Fields, chunk: Chunk, frame: Frame, noise_std: ndarray) -> ndarray:
+def untracked(values: Tensor | ndarray) -> ndarray:
+    return values if isinstance(values, ndarray) else values.detach().numpy()
+
+
+def _shape_inflation(fields: Draft, chunk: Chunk, frame: Frame, noise_std: ndarray) -> ndarray:
     """By how much an allowance for error of shape would multiply each peak's errors, (B, K)."""
-    height, n, noise = abs(untracked(fields["height"])), chunk.n.numpy()[:, None], chunk.noise
+    height, n, noise = abs(untracked(fields["height"])), array(chunk.n)[:, None], chunk.noise
     if height.shape[1] == 0:
         return height
     variance, rows = np.square(noise_std[:, None]), np.arange(len(n))[:, None]
     if noise.weight is not None:
-        x, place = chunk.x.numpy(), frame.to_working(untracked(fields["position"]))
-        weight = noise.weight.numpy()[rows, np.minimum(x.searchsorted(place), len(x) - 1)]
-        mean = replace(noise, size=None).spread(chunk.n).numpy()[:, None]
+        x, place = array(chunk.x), frame.to_working(untracked(fields["position"]))
+        weight = array(noise.weight)[rows, np.minimum(x.searchsorted(place), len(x) - 1)]
+        mean = array(replace(noise, size=None).spread(chunk.n))[:, None]
         relative = np.where(weight > 0, 1 / (np.square(weight) * mean), 1.0)
-        variance = variance * relative * noise.points_per_sample().numpy()[:, None]
+        variance = variance * relative * array(noise.points_per_sample())[:, None]
     tallest = rows, height.argmax(-1, keepdims=True)
     # A peak is measured where it has about this share of its height.
     share = 0.7 * SHAPE_VARIANCE / (2 * abs(frame.scale))
@@ -155,17 +154,17 @@ def _shape_inflation(fields: Fields, chunk: Chunk, frame: Frame, noise_std: ndar
 
 @quietly
 def total_errors(
-    fields: Fields, total: Errors | None, model: SpectrumModel, chunk: Chunk, frame: Frame, noise_std: Tensor
-) -> Fields:
+    fields: Draft, total: Errors | None, model: SpectrumModel, chunk: Chunk, frame: Frame, noise_std: ndarray
+) -> Draft:
     """The `_total` fields, from the `total` errors of a fit with an allowance, or else by scaling its own."""
-    own = {name: fields[f"{name}_std"].numpy() for name in WITH_TOTAL}
+    own = {name: untracked(fields[f"{name}_std"]) for name in WITH_TOTAL}
     if total is None:
-        factor = _shape_inflation(fields, chunk, frame, noise_std.numpy())
+        factor = _shape_inflation(fields, chunk, frame, noise_std)
         found = {name: std * factor for name, std in own.items()}
-        covariance = fields["area_covariance"].numpy() * factor[:, :, None] * factor[:, None]
+        covariance = untracked(fields["area_covariance"]) * factor[:, :, None] * factor[:, None]
     else:
         width, firsts = abs(frame.scale), np.array(model.offsets[:-1], np.int64)
-        covariance = total.area_covariance * np.square(chunk.scale.numpy()[:, None, None] * width)
+        covariance = total.area_covariance * np.square(array(chunk.scale)[:, None, None] * width)
         found = {
             "position": total.std[:, firsts + POSITION] * width,
             "fwhm": total.std[:, firsts + WIDTH] * width,
@@ -177,4 +176,4 @@ def total_errors(
         covariance = covariance + unseen[:, :, None] * unseen[:, None]
         found["area"] = np.hypot(found["area"], unseen)
     stds = {f"{name}_std_total": np.maximum(found[name], std) for name, std in own.items()}
-    return _as_tensors(stds | {"area_covariance_total": covariance})
+    return stds | {"area_covariance_total": covariance}

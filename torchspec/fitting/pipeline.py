@@ -1,6 +1,5 @@
 """One chunk from start values to the result's fields."""
 
-from torchspec.likelihood.estimation import noise_cost
 import math
 from collections.abc import Sequence
 
@@ -10,13 +9,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.solver import Solver, choose_backend
-from torchspec.compiled import quietly
+from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.known_starts import candidate_starts, with_counts_matched, with_tails_held
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.finish import finish
-from torchspec.fitting.peak_fields import untracked
+from torchspec.fitting.peak_fields import Draft, as_tensors, untracked
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import loop, thresholds
 from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
@@ -28,6 +27,7 @@ from torchspec.fitting.search.noise_rounds import settle_noise
 from torchspec.fitting.search.published import offer_published_starts
 from torchspec.fitting.search.states import Found, find_states
 from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.estimation import noise_cost
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.description import POSITION
 from torchspec.nn.pseudo_voigt import PseudoVoigt
@@ -66,7 +66,7 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     starts = with_tails_held(family, chunk, starts, plan.solver.ranking, limits)
     entry, each = candidates.entry(count), starts.shape[1]
     entry.arrays.parameters[:], entry.arrays.background_kind[:] = (
-        starts.numpy()[:, 0],
+        array(starts)[:, 0],
         family.backgrounds.first,
     )
     if not (plan.allows or each > 1 or len(family.backgrounds.names) > 1 or plan.noise in ESTIMATED_NOISES):
@@ -118,7 +118,7 @@ def find_candidates(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor | None
 
 def _find(plan: Plan, chunk: Chunk) -> list[Found]:
     """The fits of a chunk of usable spectra, in groups that share a family."""
-    rows, groups = torch.arange(len(chunk)), list[Found]()
+    rows, groups = tensor(np.arange(len(chunk))), list[Found]()
     if plan.network is not None:
         groups, rows = fit_from_network(plan, chunk)
         chunk = chunk.select(rows)
@@ -144,9 +144,9 @@ def _compare_counts(
         fields = {"criterion_by_count": score, "rejection_by_count": np.zeros(score.shape, np.int64)}
         return fields | {"runner_up": np.full(len(own), -1)}, np.full(len(own), math.inf)
     if isinstance(candidates.family, BandFamily):
-        score, rejected = (values.numpy() for values in scores_by_bands(candidates, candidates.family, rows))
+        score, rejected = (array(values) for values in scores_by_bands(candidates, candidates.family, rows))
     else:
-        score, rejected = (values.numpy()[rows.numpy()] for values in candidates.scores())
+        score, rejected = (array(values)[array(rows)] for values in candidates.scores())
     kept, chosen = (rejected == 0) & np.isfinite(score), (np.arange(len(own)), count)
     score[chosen], kept[chosen] = own, False
     rivals = np.where(kept, score, math.inf)
@@ -160,11 +160,11 @@ def _compare_counts(
     return fields, rivals.min(-1) - own
 
 
-def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Fields) -> dict[str, ndarray]:
+def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Draft) -> dict[str, ndarray]:
     """A level counts as used where a line of it was found."""
     allowance, position, added = found.candidates.chunk.allowance, untracked(fields["position"]), {}
     if "line_kind" in fields:
-        kind = fields["line_kind"].numpy()
+        kind = untracked(fields["line_kind"])
     else:  # bands, or free peaks from a network
         index, per_line = np.tile(np.arange(position.shape[1]), (len(rows), 1)), layout.peaks_per_line
         kind = (index % per_line + LineKind.MAIN) * (per_line > 1)
@@ -175,7 +175,7 @@ def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Fields) -
         "level_origin": used * LEVEL_SOURCES.index(found.source),
         "allowed_for": 0 * used
         if allowance is None
-        else (~allowance.determined.numpy()[rows]).astype(np.int64),
+        else (~array(allowance.determined)[rows]).astype(np.int64),
     }
 
 
@@ -185,25 +185,25 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
     candidates, parts = found.candidates, []
     family, allowed = candidates.family, candidates.chunk.allowance is not None
     in_chunk, of_bands = np.zeros(len(candidates.chunk), np.int64), isinstance(family, BandFamily)
-    in_chunk[found.chosen.numpy()] = found.rows.numpy()
+    in_chunk[array(found.chosen)] = array(found.rows)
     if tracked is not None:
         with torch.enable_grad():
-            tracked = tracked[torch.from_numpy(in_chunk)]
+            tracked = tracked[tensor(in_chunk)]
     for count, rows in candidates.winners(found.chosen):
-        entry, own = candidates.entry(count).arrays, rows.numpy()
+        entry, own = candidates.entry(count).arrays, array(rows)
         if allowed:
             conclude(candidates, count, rows, plan.noise, (found.strict or {}).get(count))
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
         faults |= {fault: lost[own] for fault, lost in masking_faults(candidates.chunk).items()}
         surcharge = (
-            candidates.penalty.numpy()[own] * family.backgrounds.extra_parameters[entry.background_kind[own]]
+            array(candidates.penalty)[own] * family.backgrounds.extra_parameters[entry.background_kind[own]]
         )
-        score = entry.score[own] if allowed else fields[plan.settings.criterion].numpy() + surcharge
-        reported = fields["n_peaks"].numpy() // plan.layout.peaks_per_line if of_bands else count
+        score = entry.score[own] if allowed else fields[plan.settings.criterion] + surcharge
+        reported = untracked(fields["n_peaks"]) // plan.layout.peaks_per_line if of_bands else count
         added, lead = _compare_counts(candidates, rows, reported, score)
         if plan.count is None and found.most is not None:
             limit = Status.PEAK_LIMIT if count >= plan.max_peaks else Status.TOO_FEW_POINTS
-            faults[limit] = found.most.numpy()[own] == count
+            faults[limit] = array(found.most)[own] == count
             faults[Status.OUTLIERS] &= ~faults[limit]  # they are then the peaks that found no room
             faults[Status.CLOSE_CALL] = lead < (
                 thresholds.STATES_CLOSE_CALL if allowed and not of_bands else thresholds.CLOSE_CALL
@@ -212,24 +212,23 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
             added["fell_back"] = np.full(len(own), found.searched)
         if plan.layout.by_state:
             added |= _level_fields(found, plan.layout, own, fields)
-        fields |= {name: torch.from_numpy(values) for name, values in added.items()}
-        parts.append((torch.from_numpy(in_chunk[own]), fields | status_fields(faults)))
+        parts.append((tensor(in_chunk[own]), as_tensors(fields | added) | status_fields(faults)))
     return parts
 
 
 def hopeless(plan: Plan, chunk: Chunk) -> Tensor:
     """The status of the spectra that cannot be fitted at all, and zero for the others."""
-    status = chunk.flat.numpy() * np.int64(Status.FLAT)
-    status[chunk.n.numpy() <= plan.n_needed] = Status.NO_DATA
-    return torch.from_numpy(status)
+    status = array(chunk.flat) * np.int64(Status.FLAT)
+    status[array(chunk.n) <= plan.n_needed] = Status.NO_DATA
+    return tensor(status)
 
 
 def assemble(plan: Plan, status: Tensor, parts: Sequence[tuple[Tensor, Fields]]) -> Fields:
     """The chunk's fields from `parts`, whose rows count the usable spectra only."""
-    usable, lost = (torch.from_numpy(mask.nonzero()[0]) for mask in (status.numpy() == 0, status.numpy()))
+    usable, lost = (tensor(mask.nonzero()[0]) for mask in (array(status) == 0, array(status)))
     placed = [(lost, blank_fields(plan.layout, status[lost]))] if len(lost) else []
     for rows, fields in parts:
-        if Status.FAILED.value in fields["status"].numpy():
+        if Status.FAILED.value in fields["status"].tolist():
             failed = fields["status"] == Status.FAILED
             placed.append((usable[rows[failed]], blank_fields(plan.layout, fields["status"][failed])))
             rows, fields = rows[~failed], {name: values[~failed] for name, values in fields.items()}
@@ -246,7 +245,7 @@ def fit_chunk(plan: Plan, rows: slice) -> Fields:
     with torch.no_grad():
         chunk = plan.chunk(rows)
         status = hopeless(plan, chunk)
-        usable = torch.from_numpy((status.numpy() == 0).nonzero()[0])
+        usable = tensor((array(status) == 0).nonzero()[0])
     if len(usable) < len(chunk):
         chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
     if len(usable):

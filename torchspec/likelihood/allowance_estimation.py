@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, helper, loop
+from torchspec.compiled import array, blank, helper, loop, tensor
 from torchspec.likelihood import estimation
 from torchspec.likelihood.allowance import SHAPE_VARIANCE, Allowance, measure_signal
 from torchspec.likelihood.chunk import Chunk, end_points
@@ -144,7 +144,7 @@ def _doubt_ends(
 
 
 def _least_level(chunk: Chunk) -> ndarray:
-    return chunk.least_cost().numpy() / chunk.n.numpy()
+    return array(chunk.least_cost()) / array(chunk.n)
 
 
 def assemble(
@@ -158,7 +158,7 @@ def assemble(
         *(chunk.valid_points(), signal, top, in_points, end_points(signal.shape[1])),
         out=(np.empty(size), blank(signal.dtype, size, 2)),
     )
-    nowhere = torch.from_numpy(np.zeros(size, np.bool_))
+    nowhere = tensor(np.zeros(size, np.bool_))
     return Allowance(
         noise, level, variance, top, width, in_points, chunk.end_levels, ends_std, nowhere, nowhere
     )
@@ -199,7 +199,7 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     """
     valid, length = (
         chunk.valid_points(),
-        np.maximum((bump_points.numpy() * _SMOOTHING).round(), 1).astype(np.int64),
+        np.maximum((array(bump_points) * _SMOOTHING).round(), 1).astype(np.int64),
     )
     smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, np.maximum(length | 1, 3))[0]
     noise = white_noise(chunk, smooth, mode)
@@ -207,7 +207,7 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
         len(chunk), chunk.y, valid, noise.weight, length, out=(blank(smooth.dtype, *smooth.shape),)
     )
     level = power.nanmedian(-1).values / _MEDIAN_OF_SQUARE
-    if not (level.numpy() > 0).all():  # sparse counts are mostly zeros, and have a median of zero
+    if not (array(level) > 0).all():  # sparse counts are mostly zeros, and have a median of zero
         level = torch.where(level > 0, level, power.nanmean(-1))
     return assemble(chunk, noise, _unless_crowded(chunk, noise, level), (smooth - chunk.baseline()) * valid)
 
@@ -273,14 +273,14 @@ def about_fit(
     share = before.noise_share() * valid
     tolerant, worth = weight * share, share.sum(-1)
     reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
-    if order.numpy().any():
+    if array(order).any():
         power = residual.square().sum(-1)
         # Swings that are slower than a clear line is wide are a misfit, whatever else they look like.
         slow = changed(noise, reflection=reflection).correlation_length() > in_points
         clear = top.square() > _CLEAR**2 * power / chunk.n
         believed = ~(power <= chunk.least_cost()) & ~(slow & clear & (mode == "auto"))
         reflection, order = reflection * believed[:, None], order * believed
-    if order.numpy().any():
+    if array(order).any():
         for some in order.nonzero()[:, 0].split(estimation.rows_at_once(len(chunk.x))):
             own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
             reflection[some] = estimation.restore_fitted_noise(*own, rounds=2)

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, helper, loop, or_empty
+from torchspec.compiled import array, blank, helper, loop, or_empty, tensor
 from torchspec.likelihood import few_counts
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.gaussian import Noise
@@ -168,7 +168,7 @@ class Chunk:
         """
         raw, (size, points) = raw.detach(), raw.shape
         spoiled, usable = (
-            torch.from_numpy(np.zeros((size, 3), np.bool_)),
+            tensor(np.zeros((size, 3), np.bool_)),
             None if std is None else std.isfinite(),
         )
         if std is None and (auto_noise or mask_runs):
@@ -236,7 +236,7 @@ class Chunk:
 
     def valid_points(self) -> Tensor:
         """`valid`, as a mask even where every point is."""
-        return torch.from_numpy(np.ones(self.y.shape, np.bool_)) if self.valid is None else self.valid
+        return tensor(np.ones(self.y.shape, np.bool_)) if self.valid is None else self.valid
 
     def select(self, rows: Tensor) -> "Chunk":
         chosen = selected(self, rows, len(self), whole="x")
@@ -248,19 +248,19 @@ class Chunk:
 
     def exact_y(self, rows: Tensor) -> Tensor:
         """Those rows of `y` in float64, from the caller's own numbers."""
-        own = rows.numpy()
-        y = (self.raw.numpy()[own] - self.offset.numpy()[own, None]) / self.scale.numpy()[own, None]
-        return torch.from_numpy(y if self.valid is None else np.where(self.valid.numpy()[own], y, 0.0))
+        own = array(rows)
+        y = (array(self.raw)[own] - array(self.offset)[own, None]) / array(self.scale)[own, None]
+        return tensor(y if self.valid is None else np.where(array(self.valid)[own], y, 0.0))
 
     def least_cost(self, dtype: torch.dtype | None = None) -> Tensor:
         """The sum of squared residuals (B,) that rounding alone explains."""
         finest = _FINEST_NOISE[dtype or self.y.dtype]
-        return torch.from_numpy(self.n.numpy() * np.square(finest * self.span.numpy(), dtype=np.float64))
+        return tensor(array(self.n) * np.square(finest * array(self.span), dtype=np.float64))
 
     def deviance(self, rows: Tensor, cost: Tensor, price: ndarray | None = None) -> Tensor:
         """-2 log L of the caller's `y` plus any `price`, in float64, from the whitened residual's `cost`."""
         size, least = rows.shape[0], or_empty(self.least_deviance, torch.float64, 1)
-        fits = rows, cost.numpy().astype(np.float64), np.zeros(size) if price is None else price
+        fits = rows, array(cost).astype(np.float64), np.zeros(size) if price is None else price
         own = self.n, self.scale, self.span, self.noise.variance, least
         return _criteria(size, *fits, _FINEST_NOISE[cost.dtype], *own, out=(np.empty(size),))[0]
 

@@ -1,6 +1,5 @@
 """Choosing and estimating a noise model from the residual of a fit."""
 
-from torchspec.signal.noise import NORMAL_QUARTILE
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, helper, loop
+from torchspec.compiled import array, blank, helper, loop, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import (
     CORRELATED,
@@ -20,6 +19,7 @@ from torchspec.likelihood.gaussian import (
     whiten,
     whitening_taps,
 )
+from torchspec.signal.noise import NORMAL_QUARTILE
 
 # Expected counts are held above this share of their maximum, so that no weight is infinite.
 _LEAST_LEVEL = 1e-3
@@ -216,7 +216,7 @@ def correlation(standardised: Tensor, valid: Tensor, n: Tensor, mode: str) -> tu
     `n` is the number of points that the residuals are worth. The order is that of the best BIC.
     """
     reflection = reflections(standardised[:, None], valid)
-    found, worth = reflection.numpy(), n.numpy()[:, None]
+    found, worth = array(reflection), array(n)[:, None]
     gains = (-worth * np.log(1 - np.square(found, dtype=np.float64)) - np.log(worth)).cumsum(-1)
     correlated = (
         (gains.max(-1) > 0) & (found[:, 0] > 0)
@@ -224,12 +224,12 @@ def correlation(standardised: Tensor, valid: Tensor, n: Tensor, mode: str) -> tu
         else np.full(len(found), mode == "correlated")
     )
     if mode == "auto" and correlated.any():
-        rows = torch.from_numpy(correlated.nonzero()[0])
+        rows = tensor(correlated.nonzero()[0])
         share = n[rows] / valid[rows].sum(-1)
-        correlated[rows.numpy()] = _is_correlated(standardised[rows], reflection[rows, 0], share).numpy()
+        correlated[array(rows)] = array(_is_correlated(standardised[rows], reflection[rows, 0], share))
     order = (gains.argmax(-1) + 1) * correlated
     found *= np.arange(ORDER) < order[:, None]
-    return reflection, torch.from_numpy(order)
+    return reflection, tensor(order)
 
 
 def first_estimate(chunk: Chunk, curve: Tensor, mode: str) -> tuple[Tensor, ...]:
@@ -283,10 +283,10 @@ def noise_cost(chunk: Chunk) -> ndarray:
 
     Correlated noise makes it too low.
     """
-    rough = chunk.y.numpy() if chunk.valid is None else np.where(chunk.valid.numpy(), chunk.y.numpy(), math.nan)
+    rough = array(chunk.y) if chunk.valid is None else np.where(array(chunk.valid), array(chunk.y), math.nan)
     rough = abs(np.diff(rough, 4))
     if chunk.noise.weight is not None:
-        rough *= chunk.noise.weight.numpy()[:, 2:-2]
+        rough *= array(chunk.noise.weight)[:, 2:-2]
     rough.sort()  # which puts NaN last
     median = rough[np.arange(len(rough)), np.count_nonzero(rough >= 0, -1) // 2]
-    return chunk.n.numpy() * np.square(median / NORMAL_QUARTILE) / math.comb(8, 4)
+    return array(chunk.n) * np.square(median / NORMAL_QUARTILE) / math.comb(8, 4)

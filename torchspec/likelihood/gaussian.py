@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.compiled import blank, helper, loop, or_empty
+from torchspec.compiled import array, blank, helper, loop, or_empty, tensor
 from torchspec.likelihood.poisson import LEAST_JUDGED, Counts
 from torchspec.likelihood.rows import is_every, placed, selected
 
@@ -165,7 +165,7 @@ class Noise:
 
     kind: Tensor  # (B,)
     weight: Tensor | None  # (B, N): the innovation's size over the point's own, zero if masked; None is one
-    taps: Tensor | None  # (B, 1 or ORDER + 1, N)
+    taps: Tensor | None  # (B, 1 + the highest order, N)
     reflection: Tensor  # (B, ORDER): partial autocorrelations
     n_parameters: Tensor  # (B,): fitted numbers of the noise model, apart from the variance
     silent: Tensor  # (B,): how many points' worth of noise is missing where the expected count is near zero
@@ -194,14 +194,14 @@ class Noise:
     @classmethod
     def uniform(cls, y: Tensor, valid: Tensor | None) -> "Noise":
         weight = None if valid is None else valid.to(y.dtype)
-        size, kind = y.shape[0], y.numpy().dtype
+        size, kind = y.shape[0], array(y).dtype
         arrays = (
             np.zeros(size, np.int64),
             np.zeros((size, ORDER), kind),
             np.zeros(size, kind),
             np.full(size, math.nan),
         )
-        uniform, white, zero, unknown = map(torch.from_numpy, arrays)
+        uniform, white, zero, unknown = map(tensor, arrays)
         return cls(uniform, weight, None if weight is None else weight[:, None], white, zero, zero, unknown)
 
     @classmethod
@@ -226,10 +226,11 @@ class Noise:
         """With `absolute`, `weight` is one over each standard deviation, so that the variance is known."""
         size, points = weight.shape
         scaled = blank(weight.dtype, size, points)
-        taps = np.zeros((size, ORDER + 1 if reflection.numpy().any() else 1, points), scaled.dtype)
+        lags = array(reflection).nonzero()[1]
+        taps = np.zeros((size, lags.max() + 2 if len(lags) else 1, points), scaled.dtype)
         weight, filter_, variance = _normalise(size, weight, reflection, out=(scaled, taps, np.empty(size)))
         if not absolute:
-            variance.fill_(math.nan)
+            array(variance).fill(math.nan)
         return cls(kind, weight, filter_, reflection, n_parameters, silent, variance)
 
     def select(self, rows: Tensor) -> "Noise":
@@ -246,9 +247,11 @@ class Noise:
         if self.weight is None or self.taps is None:
             self.weight = other.weight.new_ones(len(self.kind), other.weight.shape[1])
             self.taps = self.weight[:, None]
-        count = max(self.taps.shape[1], other.taps.shape[1])
-        self.taps = pad(self.taps, (0, 0, 0, count - self.taps.shape[1]))  # always a copy
-        self.taps[rows] = pad(other.taps, (0, 0, 0, count - other.taps.shape[1]))
+        old, new = array(self.taps), array(other.taps)
+        taps = np.zeros((len(old), max(old.shape[1], new.shape[1]), old.shape[2]), old.dtype)
+        taps[:, : old.shape[1]] = old
+        taps[array(rows), : new.shape[1]], taps[array(rows), new.shape[1] :] = new, 0
+        self.taps = tensor(taps)
         names = ["kind", "weight", "reflection", "n_parameters", "silent", "variance"]
         if other.size is not None:
             names += ["zero", "size"]

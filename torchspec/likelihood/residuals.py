@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, loop
+from torchspec.compiled import array, blank, loop, tensor
 from torchspec.likelihood.allowance_estimation import box_mean, running_sums
 from torchspec.likelihood.gaussian import CORRELATED, ORDER, Noise
 
@@ -32,6 +32,11 @@ class Verdict(NamedTuple):
     reduced_chi2: Tensor
     structured: Tensor
     outliers: Tensor
+
+
+def power(white: Tensor) -> ndarray:
+    """The sum of squares (B,), in float64."""
+    return np.square(array(white)).sum(-1, np.float64)
 
 
 @loop(500)
@@ -158,8 +163,8 @@ def may_be_misfit(residual: Tensor, noise: Noise, n: Tensor) -> Tensor:
 
     A strong filter whitens a missed peak as well as it does noise, so `judge` cannot see one.
     """
-    correlated = torch.from_numpy(noise.kind.numpy() & CORRELATED != 0)
-    if noise.weight is None or not correlated.numpy().any():
+    correlated = tensor(array(noise.kind) & CORRELATED != 0)
+    if noise.weight is None or not array(correlated).any():
         return correlated
     weighted = residual * noise.weight
     swing = weighted.abs().amax(-1) / (weighted.square().sum(-1) / n).sqrt()

@@ -3,27 +3,28 @@
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
+
+from torchspec.compiled import array, tensor
 
 Record = TypeVar("Record")
 
 
 def is_every(rows: Tensor, size: int) -> bool:
     """Whether `rows` are all of so many, in order."""
-    return rows.shape[0] == size and (size == 1 or np.array_equal(rows.numpy(), np.arange(size)))
+    return rows.shape[0] == size and (size == 1 or np.array_equal(array(rows), np.arange(size)))
 
 
 def taken(values: Tensor, rows: Tensor) -> Tensor:
     """`values[rows]`, in half the time."""
-    return torch.from_numpy(values.numpy().take(rows.numpy(), 0))
+    return tensor(array(values).take(array(rows), 0))
 
 
 def placed(values: Tensor, rows: Tensor, new: Tensor) -> Tensor:
     """A copy of `values` with `new` in those rows."""
-    copy = values.numpy().copy()
-    copy[rows.numpy()] = new.numpy()
-    return torch.from_numpy(copy)
+    copy = array(values).copy()
+    copy[array(rows)] = array(new)
+    return tensor(copy)
 
 
 def changed(record: Record, **changes: Any) -> Record:

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchspec.backends.packing import BASIS_BACKGROUNDS
 from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
+from torchspec.compiled import array, tensor
 from torchspec.nn.model import SpectrumModel
 from torchspec.nn.tougaard import Tougaard, Tougaard3
 from torchspec.optim.problem import Limits
 
 _PACKED: weakref.WeakKeyDictionary[SpectrumModel, Any] = weakref.WeakKeyDictionary()
-# A search returns to the same few models. Keeping all their workspaces could take much memory.
-_KEPT_KERNELS = 8
+# A search returns to the same models. Their workspaces are kept, up to this many Jacobian entries.
+_KEPT_ENTRIES = 1_000_000
 
 
 class CpuBackend(Backend):
@@ -51,14 +52,16 @@ class CpuBackend(Backend):
         from torchspec.backends.cpu import least_squares
 
         y, start, key = problems.y, attempts.start, (problems.model, problems.y.dtype)
-        kernel = self._kernels.pop(key, None) or self._kernel(*key)
-        self._kernels[key] = kernel  # now the newest
-        if len(self._kernels) > _KEPT_KERNELS:
-            self._kernels.pop(next(iter(list(self._kernels))), None)
+        if (kernel := self._kernels.get(key)) is None:
+            kernel, room = self._kernel(*key), _KEPT_ENTRIES
+            newest = list(self._kernels.items())[::-1]
+            self._kernels = dict([pair for pair in newest if (room := room - pair[1].entries) > 0][::-1]) | {
+                key: kernel
+            }
         given = (y, problems.taps, *(problems.counts or (None, None)), attempts.rows, start, attempts.lower)
         given += (attempts.upper, *(attempts.beliefs or (None, None, None)), attempts.to_beat)
         arrays = [
-            absent if values is None else np.ascontiguousarray(values.numpy())
+            absent if values is None else np.ascontiguousarray(array(values))
             for values, absent in zip(given, kernel.absent, strict=True)
         ]
-        return Solved(*map(torch.from_numpy, kernel.solve(least_squares.Problems(*arrays), limits, details)))
+        return Solved(*map(tensor, kernel.solve(least_squares.Problems(*arrays), limits, details)))

@@ -32,7 +32,7 @@ from torchspec.optim.problem import Limits
 
 class Problems(NamedTuple):
     y: ndarray  # (S, N)
-    taps: ndarray  # (S, 1 or MAX_TAPS, N): the whitening filter; empty if there is none
+    taps: ndarray  # (S, up to MAX_TAPS, N): the whitening filter; empty if there is none
     zero: ndarray  # (S, N), as in `Counts`; with no rows if all noise is Gaussian
     count_size: ndarray  # (S,)
     rows: ndarray  # (B,): each problem's spectrum
@@ -283,9 +283,11 @@ def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> int
         for value in problems.taps[row, tap]:
             used |= value != 0
         n_taps = tap + 1 if used else n_taps
-    for tap in range(problems.taps.shape[1] if n_taps > 1 else min(problems.taps.shape[1], 1)):
+    for tap in range(min(n_taps, problems.taps.shape[1])):
         for point in range(len(slots)):
             work.taps[tap, slots[point]] = problems.taps[row, tap, point]
+    for at in range(n_taps * len(work.y), MAX_TAPS * len(work.y) * (n_taps > 1), lanes(work.y)):
+        store(work.taps, at, splat(work.y, 0.0))
     if len(problems.count_size) and problems.count_size[row] > 0:
         for point in range(len(slots)):
             work.zero[slots[point]] = problems.zero[row, point]
@@ -339,6 +341,7 @@ class Kernel:
             np.empty((1, 0, 0)[:ndim] if ndim > 1 else 0, grid.x.dtype)
             for ndim in (2, 3, 2, 1, 1, 2, 2, 2, 2, 2, 1, 1)
         ]
+        self.entries = len(grid.x) * model.n_parameters  # of the Jacobian
         self._precision = float(np.finfo(grid.x.dtype).eps)
 
     def solve(self, problems: Problems, limits: Limits, details: Details) -> Answers:
@@ -364,6 +367,8 @@ class Kernel:
             _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
             self._spare.append(space)
 
-        # A thread costs about as much to wake as 100,000 Jacobian entries take to fit.
-        run_on_threads(work, min(count, count * len(grid.x) * model.n_parameters // 100_000))
+        # A thread costs about as much to wake as so many Jacobian entries take to fit, or to evaluate once.
+        run_on_threads(
+            work, min(count, count * self.entries // (200_000 if limits.iterations else 1_000_000))
+        )
         return answers

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import loop, or_empty
+from torchspec.compiled import array, loop, or_empty
 from torchspec.model.description import POSITION, WIDTH
 from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel
@@ -137,7 +137,7 @@ class Slopes:
 
     def __init__(self, model: SpectrumModel, x: Tensor, parameters: Tensor) -> None:
         self.full, self._links = model.link_jacobian(x, parameters)
-        self._offsets, full = np.array(model.offsets), self.full.numpy()
+        self._offsets, full = np.array(model.offsets), array(self.full)
         self._by_area, self._by_width = np.zeros(full.shape), np.zeros(full.shape)
         for first, stop in model.runs:
             shape = model.shapes[first]

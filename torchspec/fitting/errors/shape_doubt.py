@@ -7,6 +7,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts
+from torchspec.compiled import array
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.optimum import range_prior
 from torchspec.fitting.search.candidates import Candidates
@@ -38,7 +39,7 @@ def noise_part(
     """How far the noise alone moves a fit whose own weights give it this `covariance`."""
     allowance = chunk.allowance
     assert allowance is not None
-    if allowance.waived.numpy().all():
+    if array(allowance.waived).all():
         return covariance
     middle = _curvature(candidates, count, chunk, allowance.widened(2), parameters, None)
     return torch.where(allowance.waived[:, None, None], covariance, covariance @ middle @ covariance)
@@ -62,16 +63,16 @@ def total(
     family, tolerant, nowhere = candidates.family, changed(chunk), torch.zeros_like(chunk.flat)
     adopt(tolerant, changed(chunk.allowance, waived=nowhere, determined=nowhere))
     attempts = family.pose(count, tolerant, candidates.rows[: len(chunk)], start, background_kind).attempts
-    attempts, lower, upper = replace(attempts, start=start), attempts.lower.numpy(), attempts.upper.numpy()
+    attempts, lower, upper = replace(attempts, start=start), array(attempts.lower), array(attempts.upper)
     free = lower < upper
-    prior = range_prior(attempts, free & ((start.numpy() <= lower) | (start.numpy() >= upper)))
+    prior = range_prior(attempts, free & ((array(start) <= lower) | (array(start) >= upper)))
     if family.model(count).priors is not None:
         last = slice(free.shape[1] - family.n_coefficients, None)
         usual = family.tables(count).bounds[:, family.backgrounds.first, last]
         free[:, last] |= usual[0] < usual[1]
     curvature = _curvature(candidates, count, tolerant, tolerant.noise, start, attempts.beliefs)
     covariance = invert(curvature, free & ~held, prior)[0]
-    if family.backgrounds.anchored and chunk.allowance.waived.numpy().any():
+    if family.backgrounds.anchored and array(chunk.allowance.waived).any():
         # An error of shape may hide in a fit that passes for exact. It shows in where the allowance leads.
         moved = _move_under_allowance(candidates, count, tolerant, attempts) * chunk.allowance.waived[:, None]
         covariance += moved[:, :, None] * moved[:, None]

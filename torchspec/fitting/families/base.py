@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Bounds
-from torchspec.compiled import blank, loop, or_empty
+from torchspec.compiled import array, blank, loop, or_empty, tensor
 from torchspec.fitting.families.background_priors import background_beliefs
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
@@ -79,7 +79,7 @@ class Family:
         if count not in self._tables:
             compiled, choices, kinds = self.compiled(count), self.backgrounds, len(self.backgrounds.names)
             sides = (compiled.lower, choices.lower), (compiled.upper, choices.upper)
-            slots = np.pad(compiled.slots.numpy(), (0, self.n_coefficients), constant_values=EXTRA)
+            slots = np.pad(array(compiled.slots), (0, self.n_coefficients), constant_values=EXTRA)
             self._tables[count] = Tables(
                 np.stack([torch.cat([own.expand(kinds, -1), last], -1).numpy() for own, last in sides]),
                 (slots == AMPLITUDE) & self.bounds_amplitudes,
@@ -114,8 +114,8 @@ class Family:
 
     def price(self, bounds: Bounds, background_kind: Tensor) -> Tensor:
         """`Posed.n_parameters`, without any surcharge on the lines."""
-        free = np.count_nonzero(bounds[0].numpy() < bounds[1].numpy(), -1)
-        return torch.from_numpy(free + self.backgrounds.extra_parameters[background_kind.numpy()])
+        free = (array(bounds[0]) < array(bounds[1])).sum(-1)
+        return tensor(free + self.backgrounds.extra_parameters[array(background_kind)])
 
     def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
         """The fits of spectra `rows` from `start`, in its precision."""

@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from torchspec.backends.problems import Attempts
 from torchspec.backends.solver import Solver
-from torchspec.compiled import quietly
+from torchspec.compiled import array, quietly, tensor
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.lines import OpenFamily
@@ -81,21 +81,21 @@ def candidate_starts(
 ) -> tuple[Tensor, Tensor]:
     """Starts (B, C, P) and a handicap (C,) for each. `find_lines(count)` gives positions (B, count)."""
     given = (family.start if family.start.ndim == 1 else family.start[chunk.index]).numpy()
-    amplitudes, unknown = family.slots.numpy() == AMPLITUDE, np.isnan(given if given.ndim == 1 else given[0])
-    scaled = given / np.where(amplitudes, chunk.scale.numpy()[:, None], 1.0)
-    start = torch.from_numpy(scaled[:, None].astype(chunk.y.numpy().dtype))
+    amplitudes, unknown = array(family.slots) == AMPLITUDE, np.isnan(given if given.ndim == 1 else given[0])
+    scaled = given / np.where(amplitudes, array(chunk.scale)[:, None], 1.0)
+    start = tensor(scaled[:, None].astype(array(chunk.y).dtype))
     handicap = start.new_zeros(1)
     if unknown.any():
         bounds = family.peak_bounds(family.count, chunk, torch.arange(len(chunk)))
         lower, upper = (bound[:, None].to(start) for bound in bounds)
-        places = (torch.from_numpy(unknown) & (family.slots == POSITION)).nonzero()[:, 0]
+        places = (tensor(unknown) & (family.slots == POSITION)).nonzero()[:, 0]
         if len(places):
             start, handicap = _assign_lines(start, places, find_lines(family.count), family)
         start, handicap = _guess_the_rest(family, chunk, start.clamp(lower, upper), handicap, (lower, upper))
     if (stated := amplitudes & ~unknown).any():
         start, handicap = _also_on_scale(family, chunk, start, handicap, stated)
-    coefficients = family.first_coefficients(chunk).numpy()[:, None].repeat(start.shape[1], 1)
-    return torch.from_numpy(np.concatenate([start.numpy(), coefficients], -1)), handicap
+    coefficients = array(family.first_coefficients(chunk))[:, None].repeat(start.shape[1], 1)
+    return tensor(np.concatenate([array(start), coefficients], -1)), handicap
 
 
 def with_tails_held(
@@ -146,17 +146,15 @@ def _also_on_scale(
 
     From far off, the first steps throw the peaks about, and they may land on each other's lines.
     """
-    model, full = family.model(family.count), start.numpy()[:, 0]
+    model, full = family.model(family.count), array(start)[:, 0]
     if model.links is not None:
-        full = model.expand(chunk.x, pad(start[:, 0], (0, family.n_coefficients))).numpy()
+        full = array(model.expand(chunk.x, pad(start[:, 0], (0, family.n_coefficients))))
     peaks = [peak for (peak, _), chosen in zip(family.owners, given.tolist(), strict=True) if chosen]
-    factor = chunk.span.numpy() / abs(full[:, [model.offsets[peak] for peak in peaks]]).max(-1)
+    factor = array(chunk.span) / abs(full[:, [model.offsets[peak] for peak in peaks]]).max(-1)
     off = (abs(np.log(factor)) > math.log(_OFF_SCALE)) & np.isfinite(factor)
     if not off.any():
         return start, handicap
-    scaled = start * torch.from_numpy(np.where(off[:, None] & given, 0.7 * factor[:, None], 1)[:, None]).to(
-        start
-    )
+    scaled = start * tensor(np.where(off[:, None] & given, 0.7 * factor[:, None], 1)[:, None]).to(start)
     return torch.cat([scaled, start], 1), torch.cat([handicap, handicap + _OUT_OF_ORDER])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchspec.compiled import array, tensor
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates
@@ -13,6 +14,7 @@ from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
+from torchspec.likelihood.rows import taken
 from torchspec.optim.problem import Limits
 
 
@@ -26,10 +28,10 @@ def begin_allowance(chunk: Chunk, mode: str) -> None:
 
 def estimate_about(
     candidates: Candidates, count: int, rows: Tensor, parameters: Tensor, mode: str
-) -> tuple[Allowance, Tensor]:
-    """The estimate about the entry's fits with these `parameters`, and their residual."""
+) -> tuple[Allowance, Tensor, Chunk]:
+    """The estimate about the entry's fits with these `parameters`, their residual, and their spectra."""
     chunk, family = candidates.chunk.select(rows), candidates.family
-    model, kinds = family.model(count), candidates.entry(count).background_kind[rows]
+    model, kinds = family.model(count), taken(candidates.entry(count).background_kind, rows)
 
     def jacobian_of(some: Tensor) -> Tensor:
         posed = family.pose(count, chunk, some, parameters[some], kinds[some]).attempts
@@ -37,7 +39,7 @@ def estimate_about(
 
     peaks, curve = candidates.solver.peaks_and_curve(model, parameters)
     signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
-    return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve
+    return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve, chunk
 
 
 def change_of_weights(old: Noise, new: Noise) -> Tensor:
@@ -60,7 +62,9 @@ def _renew(candidates: Candidates, rows: Tensor, mode: str, least_change: float)
     chunk, changed = candidates.chunk, [rows[:0]]
     # What a rule rejects is still no noise.
     for count, some in list(candidates.winners(rows, thresholds.LENIENT, rules=False)):
-        new = estimate_about(candidates, count, some, candidates.entry(count).parameters[some], mode)[0]
+        new = estimate_about(candidates, count, some, taken(candidates.entry(count).parameters, some), mode)[
+            0
+        ]
         if least_change:
             moved = (change_of_weights(chunk.noise.select(some), new.widened()) > least_change).nonzero()[
                 :, 0
@@ -87,7 +91,8 @@ def settle_allowance(candidates: Candidates, mode: str, limits: Limits, explore:
                 candidates.entries[count - 1].arrays.tried[allowed & (entry.arrays.rejected > 0)] = 0
         explore()
         # An estimate of white noise about the final count would only be repeated.
-        unsure = (
-            candidates.best(thresholds.LENIENT, rules=False) != before
-        ) | candidates.chunk.noise.reflection.any(-1)
-        rows = rows[unsure[rows]]
+        unsure = array(candidates.best(thresholds.LENIENT, rules=False)) != array(before)
+        unsure |= array(candidates.chunk.noise.reflection).any(-1)
+        rows = tensor(array(rows)[unsure[array(rows)]])
+        if len(rows) == 0:
+            return

@@ -1,18 +1,17 @@
 """The best fit so far of each spectrum, for each number of lines."""
 
-from dataclasses import replace
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Solved
 from torchspec.backends.solver import Solver
-from torchspec.compiled import loop
+from torchspec.compiled import array, loop, tensor
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import thresholds
@@ -43,7 +42,7 @@ class Fits:
         parameters, (cost, score) = np.zeros((size, n_free), kind), np.full((2, size), math.inf)
         self.arrays = Ledger(parameters, background_kind, cost, score, rejected, tried)
         self.parameters, self.background_kind, self.score, self.rejected, self.tried = map(
-            torch.from_numpy, (parameters, background_kind, score, rejected, tried)
+            tensor, (parameters, background_kind, score, rejected, tried)
         )
 
     def rank(self) -> Tensor:
@@ -96,14 +95,14 @@ class Candidates:
     ) -> None:
         """`count` is the number of lines that the caller asked for, if any."""
         self.family, self.chunk, self.solver, self.count = family, chunk, solver, count
-        n = chunk.n.numpy()
+        n = array(chunk.n)
         arrays = (
             np.log(n) if criterion == "bic" else np.full_like(n, 2.0),
             np.arange(len(n)),
             np.zeros(len(n), np.int64),
         )
         # `most` is each spectrum's largest count, which a search sets.
-        self.penalty, self.rows, self.most = map(torch.from_numpy, arrays)
+        self.penalty, self.rows, self.most = map(tensor, arrays)
         self.applies_rules = count is None
         # If set, (B,): a fit of no higher cost leaves only noise. `explained` says where one has been found.
         self.noise_cost: ndarray | None = None
@@ -113,17 +112,17 @@ class Candidates:
     def entry(self, count: int) -> Fits:
         if count not in self.entries:
             self.entries[count] = Fits(
-                len(self.chunk), self.family.model(count).n_free, self.chunk.y.numpy().dtype
+                len(self.chunk), self.family.model(count).n_free, array(self.chunk.y).dtype
             )
         return self.entries[count]
 
     def score(self, rows: Tensor, cost: Tensor, n_parameters: Tensor) -> Tensor:
         """The criterion of fits to those spectra."""
-        own = rows.numpy()
-        price = self.penalty.numpy()[own] * (
-            n_parameters.numpy() + self.chunk.noise.n_parameters.numpy()[own]
-        )
-        return self.chunk.deviance(rows, cost, price).nan_to_num_(math.inf, math.inf)
+        own = array(rows)
+        price = array(self.penalty)[own] * (array(n_parameters) + array(self.chunk.noise.n_parameters)[own])
+        score = self.chunk.deviance(rows, cost, price)
+        np.fmin(array(score), math.inf, out=array(score))  # in place of NaN
+        return score
 
     def solve(
         self,
@@ -142,20 +141,20 @@ class Candidates:
             attempts = replace(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
-        score = self.score(rows, found.cost, n_parameters).numpy()
+        score = array(self.score(rows, found.cost, n_parameters))
         if not (self.applies_rules and count and isinstance(family, OpenFamily)):
             return found, score, np.zeros(len(score), np.int64)
-        lines = family.lines(count, found.parameters.numpy())
-        return found, score, objections(family, chunk, rows, lines, found.cost).numpy().max(-1)
+        lines = family.lines(count, array(found.parameters))
+        return found, score, array(objections(family, chunk, rows, lines, found.cost)).max(-1)
 
     def _to_beat(self, count: int, rows: Tensor) -> Tensor | None:
         """Once a fit leaves only noise, a start that stays far behind can at best lead back to it."""
-        if not self.explained.any():
+        if self.noise_cost is None or not self.explained.any():
             return None
-        entry, own = self.entry(count).arrays, rows.numpy()
-        bar = entry.cost * np.exp(thresholds.FAR_BEHIND * self.penalty.numpy() / self.chunk.n.numpy())
+        entry, own = self.entry(count).arrays, array(rows)
+        bar = entry.cost * np.exp(thresholds.FAR_BEHIND * array(self.penalty) / array(self.chunk.n))
         bar[~self.explained | (entry.rejected > 0) | np.isinf(entry.score)] = math.inf
-        return torch.from_numpy(bar[own].astype(entry.parameters.dtype))
+        return tensor(bar[own].astype(entry.parameters.dtype))
 
     def offer(
         self,
@@ -170,7 +169,9 @@ class Candidates:
         size = rows.shape[0]
         if size == 0:
             return
-        found, score, rejected = self.solve(count, rows, start, background_kind, limits, False, self._to_beat(count, rows))
+        found, score, rejected = self.solve(
+            count, rows, start, background_kind, limits, False, self._to_beat(count, rows)
+        )
         novel = thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES
         fits = (
             found.parameters,
@@ -186,13 +187,13 @@ class Candidates:
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""
-        entry, own = self.entries[count].arrays, rows.numpy()
+        entry, own = self.entries[count].arrays, array(rows)
         own = own[np.isfinite(entry.score[own])]
         if len(own) == 0:
             return None
-        rows, start, kinds = map(torch.from_numpy, (own, entry.parameters[own], entry.background_kind[own]))
+        rows, start, kinds = map(tensor, (own, entry.parameters[own], entry.background_kind[own]))
         found, entry.score[own], entry.rejected[own] = self.solve(count, rows, start, kinds, limits, details)
-        entry.parameters[own], entry.cost[own] = found.parameters.numpy(), found.cost.numpy()
+        entry.parameters[own], entry.cost[own] = array(found.parameters), array(found.cost)
         return found
 
     def ranks(self, rules: bool = True) -> tuple[ndarray, ndarray]:
@@ -209,23 +210,23 @@ class Candidates:
         `leniency` is the share of the lines' price that is waived. Without `rules`, none is rejected.
         """
         if self.count is not None:
-            return torch.full_like(self.rows, self.count)
+            return tensor(np.full(len(self.chunk), self.count))
         counts, ranks = self.ranks(rules)
         if leniency and isinstance(self.family, OpenFamily):
-            ranks -= leniency * self.family.line_price * self.penalty.numpy() * counts[:, None]
-        return torch.from_numpy(counts[ranks.argmin(0)])
+            ranks -= leniency * self.family.line_price * array(self.penalty) * counts[:, None]
+        return tensor(counts[ranks.argmin(0)])
 
     def best_score(self) -> Tensor:
-        return torch.from_numpy(self.ranks()[1].min(0))
+        return tensor(self.ranks()[1].min(0))
 
     def winners(
         self, rows: Tensor, leniency: float = 0.0, rules: bool = True
     ) -> Iterator[tuple[int, Tensor]]:
         """`rows` grouped by their best count."""
-        own = rows.numpy()
-        best = self.best(leniency, rules).numpy()[own]
+        own = array(rows)
+        best = array(self.best(leniency, rules))[own]
         for count in sorted(set(best.tolist())):
-            yield count, torch.from_numpy(own[best == count])
+            yield count, tensor(own[best == count])
 
     def scores(self) -> tuple[Tensor, Tensor]:
         """The criterion by count, (B, C), infinite where not tried, and the rule that rejects that fit."""
@@ -233,4 +234,4 @@ class Candidates:
         rejected = np.zeros(score.shape, np.int64)
         for count, entry in self.entries.items():
             score[:, count], rejected[:, count] = entry.arrays.score, entry.arrays.rejected
-        return torch.from_numpy(score), torch.from_numpy(rejected)
+        return tensor(score), tensor(rejected)

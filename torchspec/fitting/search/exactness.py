@@ -1,13 +1,14 @@
 """Letting the data overrule the allowance for error of shape, where a model proves to be exact."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
@@ -19,37 +20,39 @@ from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise, whiten
+from torchspec.likelihood.rows import changed, taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
 
 class Strict(NamedTuple):
     """Fits to the noise alone, with free shapes."""
 
-    parameters: Tensor
-    chi2: Tensor
-    exact: Tensor  # nothing but noise is left
-    width_error: Tensor  # the largest, as a share of its width
+    parameters: ndarray
+    chi2: ndarray
+    exact: ndarray  # nothing but noise is left
+    width_error: ndarray  # the largest, as a share of its width
 
-    def select(self, rows: Tensor) -> "Strict":
+    def select(self, rows: ndarray) -> "Strict":
         return Strict(*(values[rows] for values in self))
 
 
-def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> Tensor:
+def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> ndarray:
     white = whiten(residual, noise.taps)
-    cost, n = white.square().sum(-1).double(), chunk.n - noise.silent
+    cost, n = residuals.power(white), array(chunk.n) - array(noise.silent)
     misfit = residuals.judge(white, cost, n, n, noise.variance, thresholds.EXACT_STRICTNESS).structured
     # The search's fits stop short of float64's rounding, and no error of shape is as small as float32's.
-    return (~misfit | (cost <= chunk.least_cost(torch.float32))) & cost.isfinite()
+    return (~array(misfit) | (cost <= array(chunk.least_cost(torch.float32)))) & np.isfinite(cost)
 
 
 def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
     chunk = chunk.select(rows)
     assert chunk.allowance is not None
-    everywhere = torch.ones_like(chunk.flat)
-    adopt(chunk, replace(chunk.allowance, waived=everywhere, determined=everywhere))
+    everywhere = tensor(np.ones(len(chunk), np.bool_))
+    adopt(chunk, changed(chunk.allowance, waived=everywhere, determined=everywhere))
     return chunk
 
 
+@quietly
 def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
     chunk, entry, family = (
         _without_allowance(candidates.chunk, rows),
@@ -57,29 +60,27 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
         candidates.family,
     )
     assert chunk.allowance is not None
-    own = torch.arange(len(rows))
-    attempts = family.pose(count, chunk, own, entry.parameters[rows], entry.background_kind[rows]).attempts
+    own, noise = tensor(np.arange(len(chunk))), chunk.noise
+    attempts = family.pose(
+        count, chunk, own, taken(entry.parameters, rows), taken(entry.background_kind, rows)
+    ).attempts
     found = candidates.solver.ranking.solve(
-        family.model(count),
-        chunk.y,
-        chunk.noise.solver_taps,
-        attempts,
-        thresholds.RANKING,
-        True,
-        chunk.noise.counts,
+        family.model(count), chunk.y, noise.solver_taps, attempts, thresholds.RANKING, True, noise.counts
     )
-    inverse = invert(found.normal, attempts.lower < attempts.upper)[0]
-    variance = inverse.diagonal(dim1=1, dim2=2) * chunk.noise.variance[:, None]
-    widths = (family.free_slots(count) == WIDTH).nonzero()[:, 0].to(rows)
-    errors = pad((variance.sqrt() / found.parameters)[:, widths], (1, 0)).amax(-1)
+    inverse, parameters = (
+        invert(found.normal, array(attempts.lower) < array(attempts.upper))[0],
+        array(found.parameters),
+    )
+    variance, (widths,) = array(noise.variance), (array(family.free_slots(count)) == WIDTH).nonzero()
+    errors = np.sqrt(array(inverse)[:, widths, widths] * variance[:, None]) / parameters[:, widths]
     exact = _is_noise(chunk, chunk.allowance.noise, chunk.y - found.curve)
-    return Strict(found.parameters, found.cost / chunk.noise.variance, exact, errors)
+    return Strict(parameters, array(found.cost) / variance, exact, errors.max(-1, initial=0.0))
 
 
-def _resolved(lines: Tensor) -> Tensor:
+def _resolved(lines: ndarray) -> ndarray:
     """Whether no line is so near a neighbour, or so small beside it, as to be its error of shape."""
-    gap = lines[..., POSITION].diff() / ((lines[:, 1:, WIDTH] + lines[:, :-1, WIDTH]) / 2)
-    alike = lines[..., AMPLITUDE].log().diff().abs() < -math.log(thresholds.LEAST_SHOULDER)
+    gap = np.diff(lines[..., POSITION]) / ((lines[:, 1:, WIDTH] + lines[:, :-1, WIDTH]) / 2)
+    alike = abs(np.diff(np.log(lines[..., AMPLITUDE]))) < -math.log(thresholds.LEAST_SHOULDER)
     return ((gap > thresholds.RESOLVED) & (alike | (gap > thresholds.ISOLATED))).all(-1)
 
 
@@ -94,6 +95,7 @@ def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows
     return strict
 
 
+@quietly
 def favour_exact(
     candidates: Candidates, family: StateFamily, rows: Tensor, most: Tensor
 ) -> dict[int, Strict]:
@@ -102,49 +104,49 @@ def favour_exact(
     Returns the winners' fits to the noise alone, by count, with a row for every spectrum of the candidates.
     """
     by_count: dict[int, Strict] = {}
+    n, price = array(candidates.chunk.n), family.line_price * array(candidates.penalty)
 
-    def keep(count: int, rows: Tensor, fits: Strict) -> None:
+    def keep(count: int, rows: ndarray, fits: Strict) -> None:
         if count not in by_count:
-            by_count[count] = Strict(*(values.new_zeros(len(most), *values.shape[1:]) for values in fits))
+            by_count[count] = Strict(
+                *(np.zeros((len(n), *values.shape[1:]), values.dtype) for values in fits)
+            )
         for kept, values in zip(by_count[count], fits, strict=True):
             kept[rows] = values
 
-    for count, some in list(candidates.winners(rows)):
-        fewer, price = _fit_to_noise(candidates, count, some), family.line_price * candidates.penalty[some]
+    for count, winners in list(candidates.winners(rows)):
+        fewer, some = _fit_to_noise(candidates, count, winners), array(winners)
         keep(count, some, fewer)
-        doubted = ~fewer.exact & (fewer.chi2 - candidates.chunk.n[some] > price)
-        some, chi2, price = some[doubted], fewer.chi2[doubted], price[doubted]
-        if count == 0 or len(some) == 0:
+        doubted = ~fewer.exact & (fewer.chi2 - n[some] > price[some])
+        if count == 0 or not doubted.any():
             continue
-        strict = _further_lines(candidates, family, count, some)
-        for more, index in strict.winners(strict.rows):
-            found, own = _fit_to_noise(strict, more, index), some[index]
-            lines = family.lines(more, found.parameters)
-            wins = (
-                found.exact
-                & (found.width_error < thresholds.STATE_SPREADS[0])
-                & _resolved(lines)
-                & (more <= most[own])
-            )
-            wins &= chi2[index] - found.chi2 > thresholds.EXACT_EVIDENCE * max(more - count, 1) * price[index]
-            wins &= (objections(family, strict.chunk, index, lines, found.chi2) == 0).all(-1)
-            own, entry = own[wins], candidates.entry(more)
-            entry.score[own] = candidates.entries[count].score[own] - price[index[wins]]
+        some, chi2 = some[doubted], fewer.chi2[doubted]
+        strict = _further_lines(candidates, family, count, tensor(some))
+        for more, winners in strict.winners(strict.rows):
+            found, index = _fit_to_noise(strict, more, winners), array(winners)
+            lines, own = family.lines(more, found.parameters), some[index]
+            wins = found.exact & (found.width_error < thresholds.STATE_SPREADS[0]) & _resolved(lines)
+            wins &= more <= array(most)[own]
+            wins &= chi2[index] - found.chi2 > thresholds.EXACT_EVIDENCE * max(more - count, 1) * price[own]
+            wins &= ~array(objections(family, strict.chunk, winners, lines, tensor(found.chi2))).any(-1)
+            own, entry = own[wins], candidates.entry(more).arrays
+            entry.score[own] = candidates.entries[count].arrays.score[own] - price[own]
             entry.parameters[own], entry.rejected[own] = found.parameters[wins], 0
-            entry.background_kind[own] = strict.entries[more].background_kind[index[wins]]
+            entry.background_kind[own] = strict.entries[more].arrays.background_kind[index[wins]]
             keep(more, own, found.select(wins))
     return by_count
 
 
-def _simplify_background(candidates: Candidates, count: int, rows: Tensor) -> None:
+def _simplify_background(candidates: Candidates, count: int, rows: ndarray) -> None:
     """The search kept a slope and a step for every count. The chosen fit drops what it does not need."""
-    entry, backgrounds = candidates.entry(count), candidates.family.backgrounds
+    entry, backgrounds = candidates.entry(count).arrays, candidates.family.backgrounds
     rows = rows[entry.background_kind[rows] <= backgrounds.first]
     if isinstance(candidates.family, StateFamily) and backgrounds.needs_peaks and len(rows):
-        kinds = rows.new_tensor(range((backgrounds.first if count else backgrounds.first_alone) + 1))
+        kinds = (backgrounds.first if count else backgrounds.first_alone) + 1
         # The search's score stays, for the comparison with other counts under the search's weights.
-        score, each, entry.score[rows] = entry.score[rows], rows.repeat_interleave(len(kinds)), math.inf
-        candidates.offer(count, each, entry.parameters[each], kinds.repeat(len(rows)), thresholds.RANKING)
+        score, each, entry.score[rows] = entry.score[rows], rows.repeat(kinds), math.inf
+        own, start, kind = map(tensor, (each, entry.parameters[each], np.arange(len(each)) % kinds))
+        candidates.offer(count, own, start, kind, thresholds.RANKING)
         entry.score[rows], entry.rejected[rows] = score, 0
 
 
@@ -153,14 +155,15 @@ def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str, strict
 
     It has chosen their lines, and need not also blunt their numbers. `strict` is from `favour_exact`.
     """
-    entry = candidates.entry(count)
-    free, _, exact, width_error = strict.select(rows) if strict else _fit_to_noise(candidates, count, rows)
+    entry, own = candidates.entry(count).arrays, array(rows)
+    free, _, exact, width_error = strict.select(own) if strict else _fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
     determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)
-    parameters = torch.where((exact & determined)[:, None], free, entry.parameters[rows])
-    new, residual = estimate_about(candidates, count, rows, parameters, mode)
-    new.waived = exact & (~determined | _is_noise(candidates.chunk.select(rows), new.noise, residual))
-    new.determined = new.waived & determined
-    entry.parameters[rows[new.determined]] = free[new.determined]
+    parameters = np.where((exact & determined)[:, None], free, entry.parameters[own])
+    new, residual, chunk = estimate_about(candidates, count, rows, tensor(parameters), mode)
+    waived = exact & (~determined | _is_noise(chunk, new.noise, residual))
+    determined &= waived
+    new.waived, new.determined = tensor(waived), tensor(determined)
+    entry.parameters[own[determined]] = free[determined]
     adopt(candidates.chunk, new, rows)
-    _simplify_background(candidates, count, rows)
+    _simplify_background(candidates, count, own)

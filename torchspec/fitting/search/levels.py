@@ -1,12 +1,13 @@
 """Which core level a spectrum shows: by the caller's word, by the region's name, or by its lines."""
 
+import functools
 import math
 from collections.abc import Iterator
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
 
 from torchspec.chemistry.levels import LEVELS, Level
 from torchspec.chemistry.names import level_from_name
@@ -49,18 +50,25 @@ def _is_region(data: Checked) -> bool:
     return 2 * abs(data.frame.scale) <= thresholds.WIDEST_REGION
 
 
-def _all_partnered(x: Tensor, signal: Tensor, split: Tensor, height_ratio: Tensor) -> Tensor:
+def _all_partnered(x: ndarray, signal: ndarray, split: float, height_ratio: float) -> ndarray:
     """Whether the `signal` (B, N) can be doublets alone: taking away each line's partner leaves no hole."""
     mains = signal
     for times in range(1, 4):
         earlier = x - times * split
-        mains = mains + (-height_ratio) ** times * signal[:, torch.searchsorted(x, earlier)] * (earlier >= -1)
-    return mains.amin(-1) > -thresholds.UNPARTNERED * signal.amax(-1)
+        mains = mains + (-height_ratio) ** times * signal[:, x.searchsorted(earlier)] * (earlier >= -1)
+    return mains.min(-1) > -thresholds.UNPARTNERED * signal.max(-1)
 
 
-def _charging(level: Level, energy: Tensor) -> Tensor:
-    """How far `energy` lies outside the level's usual range."""
-    return (energy - energy.clamp(level.lowest, level.highest)).abs()
+class _Doublets(NamedTuple):
+    """One number for each level that may be recognised. Splits and widths are on the working axis."""
+
+    split: ndarray
+    height_ratio: ndarray
+    fwhm: ndarray
+    energy: ndarray
+    lowest: ndarray
+    highest: ndarray
+    absent: ndarray  # from a survey of the sample
 
 
 class Levels:
@@ -102,49 +110,58 @@ class Levels:
             self._families[level] = StateFamily(self.lines, level, self.offset)
         return self._families[level]
 
-    def rivals(self, x: Tensor, signal: Tensor, width: Tensor) -> Iterator[tuple[Level, Tensor, Tensor]]:
+    @functools.cached_property
+    def _table(self) -> _Doublets:
+        unit, seen = abs(self.lines.frame.scale), self.elements
+        rows = [
+            (
+                one.split / unit,
+                one.ratio / one.partner_width,
+                one.fwhm / unit,
+                one.energy,
+                one.lowest,
+                one.highest,
+                bool(seen) and one.element not in seen,
+            )
+            for one in self.doublets
+        ]
+        return _Doublets(*np.array(rows).T)
+
+    def rivals(self, x: ndarray, signal: ndarray, width: ndarray) -> Iterator[tuple[Level, ndarray, ndarray]]:
         """Each other level worth trying on the `signal` (B, N), with its rows and their handicap."""
         if not self.doublets or self.offset is None:
             return
-        unit, (top, point) = abs(self.lines.frame.scale), signal.max(-1, keepdim=True)
-        table = [(one.split / unit, one.ratio / one.partner_width, one.fwhm / unit) for one in self.doublets]
-        split, height_ratio, usual_width = x.new_tensor(table).T
-
-        def height_at(position: Tensor) -> Tensor:
-            index = torch.searchsorted(x, position.contiguous()).clamp(max=len(x) - 1)
-            return signal.gather(1, index) * (position.abs() <= 1)
-
+        table, rows, tallest = self._table, np.arange(len(signal))[:, None], signal.argmax(-1, keepdims=True)
+        top = signal[rows, tallest]
         # The first strong line is a main line, unless it is another element's. Then the tallest is.
-        first = (signal >= thresholds.METAL_HEIGHT * top).to(torch.uint8).argmax(-1, keepdim=True)
-        beyond = x > x[first] + width[:, None]
-        point = torch.cat([signal.masked_fill(beyond, 0.0).argmax(-1, keepdim=True), point], -1)
-        main, energy = x[point], self.offset + unit * x[point]
-        partner = height_at((main[..., None] + split).flatten(1)).unflatten(1, (2, -1))
-        partnered = partner >= thresholds.LEAST_PARTNER * height_ratio * signal.gather(1, point)[..., None]
-        charging = torch.stack([_charging(level, energy) for level in self.doublets], -1)
-        charging = charging.masked_fill(~partnered, math.inf).amin(1)
+        first = (signal >= thresholds.METAL_HEIGHT * top).argmax(-1, keepdims=True)
+        near = np.where(x > x[first] + width[:, None], 0, signal).argmax(-1, keepdims=True)
+        point, rows = np.concatenate([near, tallest], -1)[..., None], rows[..., None]
+        energy, place = self.offset + abs(self.lines.frame.scale) * x[point], x[point] + table.split
+        partner = signal[rows, np.minimum(x.searchsorted(place), len(x) - 1)] * (abs(place) <= 1)
+        partnered = partner >= thresholds.LEAST_PARTNER * table.height_ratio * signal[rows, point]
+        outside = np.maximum(np.maximum(table.lowest - energy, energy - table.highest), 0)
+        charging, energy = np.where(partnered, outside, math.inf).min(1), energy[:, 0]
         possible = (top > 0) & (charging <= thresholds.MOST_CHARGING)
-        possible &= width[:, None] <= thresholds.MOST_WIDTH * usual_width
-        energy, common = energy[:, 0], x.new_tensor([LEVELS[name].energy for name in _ON_EVERY_SAMPLE])
-        claimed = ((energy[:, None] - common).abs() < thresholds.COMMON_REACH).any(-1, keepdim=True)
-        claimed |= self.first is not None
-        for index in (possible & claimed).any(0).nonzero()[:, 0].tolist():
-            possible[:, index] &= ~claimed[:, 0] | _all_partnered(
-                x, signal, split[index], height_ratio[index]
-            )
-        evidence = torch.where(claimed, thresholds.NAME_EVIDENCE, -thresholds.ENERGY_EVIDENCE)
-        absent = [bool(self.elements) and level.element not in self.elements for level in self.doublets]
+        possible &= width[:, None] <= thresholds.MOST_WIDTH * table.fwhm
+        common = [LEVELS[name].energy for name in _ON_EVERY_SAMPLE]
+        claimed = (abs(energy - common) < thresholds.COMMON_REACH).any(-1) | (self.first is not None)
+        for index, own in enumerate((possible & claimed[:, None]).T):
+            if own.any():
+                possible[own, index] = _all_partnered(
+                    x, signal[own], table.split[index], table.height_ratio[index]
+                )
+        if not possible.any():
+            return
+        evidence = np.where(claimed, thresholds.NAME_EVIDENCE, -thresholds.ENERGY_EVIDENCE)[:, None]
         handicap = (
-            (charging / thresholds.CHARGING).square()
-            + x.new_tensor(absent) * thresholds.NAME_EVIDENCE
-            + evidence
+            np.square(charging / thresholds.CHARGING) + table.absent * thresholds.NAME_EVIDENCE + evidence
         )
         # Of levels that share an energy, the one whose usual form is nearest wins a tie.
-        handicap += (energy[:, None] - x.new_tensor([level.energy for level in self.doublets])).abs().clamp(
-            max=5
-        ) / 5
-        place = handicap.masked_fill(~possible, math.inf).argsort(dim=-1, stable=True).argsort(-1)
-        possible &= place < thresholds.MOST_LEVELS
-        for index in possible.any(0).nonzero()[:, 0].tolist():
-            rows = possible[:, index].nonzero()[:, 0]
-            yield self.doublets[index], rows, handicap[rows, index].double()
+        handicap += np.minimum(abs(energy - table.energy), 5) / 5
+        possible &= (
+            np.where(possible, handicap, math.inf).argsort(kind="stable").argsort() < thresholds.MOST_LEVELS
+        )
+        for index in possible.any(0).nonzero()[0].tolist():
+            (own,) = possible[:, index].nonzero()
+            yield self.doublets[index], own, handicap[own, index]

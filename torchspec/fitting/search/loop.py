@@ -11,6 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import array, tensor
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
@@ -65,7 +66,7 @@ class Search:
         if isinstance(family, OpenFamily):
             # Never more parameters than half the points.
             room, given = (
-                (candidates.chunk.n.numpy() / 2 - family.n_coefficients) // family.line_price,
+                (array(candidates.chunk.n) / 2 - family.n_coefficients) // family.line_price,
                 candidates.count,
             )
             most = (
@@ -73,7 +74,7 @@ class Search:
                 if given is None
                 else given + (room > given)
             )
-            candidates.most = self.most = torch.from_numpy(most.astype(np.int64))
+            candidates.most = self.most = tensor(most.astype(np.int64))
 
     def _look(self) -> Standing:
         if self._standing is None:
@@ -90,7 +91,7 @@ class Search:
         """Those `rows`, which count from now on as having made that move."""
         self.candidates.entries[count].arrays.tried[rows] |= MOVE_BITS[name]
         self._standing = None
-        return torch.from_numpy(rows)
+        return tensor(rows)
 
     def _due(self, name: str, count: int) -> ndarray | None:
         """The rows for which a move has yet to be made and is worth it, if there may be any."""
@@ -109,9 +110,9 @@ class Search:
         if offsets is not None and len(now.distinct) > 1:
             due &= (now.best > count - offsets.stop) & (now.best <= count - offsets.start)
         if move.grows:
-            due &= count < self.most.numpy()
+            due &= count < array(self.most)
         elif self._gives_up and move.offsets is not None:
-            due &= now.best < self.most.numpy()
+            due &= now.best < array(self.most)
         return due.nonzero()[0]
 
     def make(self, name: str, count: int) -> int:
@@ -138,7 +139,7 @@ class Search:
         """Adds lines for as long as that helps. Returns how many moves were made."""
         names, entries = [name for name in self.moves if MOVES[name].grows], self.candidates.entries
         self._standing = None
-        counts = range(self.most.numpy().max() if names else 0)
+        counts = range(array(self.most).max() if names else 0)
         return sum(self.make(name, count) for count in counts if count in entries for name in names)
 
     def revise(self) -> int:

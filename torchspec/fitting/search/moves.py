@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import array, tensor
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import band_moves, proposals, thresholds
@@ -53,7 +53,7 @@ def open_family(candidates: Candidates) -> OpenFamily:
 
 
 def _lines_of(candidates: Candidates, count: int, rows: Tensor) -> ndarray:
-    return open_family(candidates).lines(count, candidates.entries[count].arrays.parameters[rows.numpy()])
+    return open_family(candidates).lines(count, candidates.entries[count].arrays.parameters[array(rows)])
 
 
 def with_lines(
@@ -63,13 +63,13 @@ def with_lines(
     family, entry, own = (
         open_family(candidates),
         candidates.entries[count].arrays,
-        rows.numpy().repeat(lines.shape[1]),
+        array(rows).repeat(lines.shape[1]),
     )
     kinds = entry.background_kind[own] if background_kind is None else np.full_like(own, background_kind)
     start = family.join(
         lines.reshape(len(own), *lines.shape[2:]), entry.parameters[own, count * family.line_size :]
     )
-    return Proposal(lines.shape[2], *map(torch.from_numpy, (own, start, kinds)))
+    return Proposal(lines.shape[2], *map(tensor, (own, start, kinds)))
 
 
 def _most_starts(candidates: Candidates) -> int:
@@ -81,7 +81,7 @@ def _may_grow(candidates: Candidates, count: int, now: Standing) -> ndarray:
         return now.best >= count
     # A near miss, or a fit that only a rule rejects, may lead on to a better one.
     share = thresholds.NEAR_MISS if _states(candidates) is None else thresholds.STATE_NEAR_MISS
-    lag = share * open_family(candidates).line_price * candidates.penalty.numpy()
+    lag = share * open_family(candidates).line_price * array(candidates.penalty)
     promising, best = candidates.entries[count].arrays.score < now.best_rank + lag, now.best
     # The priors lead a smaller fit of states back to the best one, so growing it again finds nothing new.
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
@@ -91,14 +91,14 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
     parameters, noise = taken(candidates.entries[count].parameters, rows), chunk.noise.select(rows)
-    lines = family.lines(count, parameters.numpy())
+    lines = family.lines(count, array(parameters))
     residual = taken(chunk.y, rows) - candidates.solver.curve(family.model(count), parameters)
     narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
     bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm)
-    grown = proposals.add(lines, family.new_lines(bumps.numpy()))
+    grown = proposals.add(lines, family.new_lines(array(bumps)))
     if count:
-        white = whiten(residual, noise.taps).numpy()
-        halves = proposals.split(lines, chunk.x.numpy(), white, _most_starts(candidates))
+        white = array(whiten(residual, noise.taps))
+        halves = proposals.split(lines, array(chunk.x), white, _most_starts(candidates))
         grown = np.concatenate([grown, family.after_split(halves)], 1)
     # The first start mostly wins. If it leaves only noise, the others can be given up sooner.
     for some in (grown,) if candidates.noise_cost is None else (grown[:, :1], grown[:, 1:]):
@@ -112,13 +112,13 @@ def _has_backgrounds(candidates: Candidates, count: int, now: Standing) -> bool:
 def _to_backgrounds(candidates: Candidates, count: int, rows: Tensor, lowest: int) -> Iterator[Proposal]:
     """To the neighbours of each fit's kind, from the `lowest` on."""
     entry, backgrounds = candidates.entries[count].arrays, candidates.family.backgrounds
-    choices = backgrounds.neighbours[entry.background_kind[rows.numpy()]]
+    choices = backgrounds.neighbours[entry.background_kind[array(rows)]]
     choices[:, :lowest] = False
     if count == 0:
         choices[:, list(backgrounds.needs_peaks)] = False
     index, background_kind = choices.nonzero()
-    own = rows.numpy()[index]
-    yield Proposal(count, *map(torch.from_numpy, (own, entry.parameters[own], background_kind.copy())))
+    own = array(rows)[index]
+    yield Proposal(count, *map(tensor, (own, entry.parameters[own], background_kind.copy())))
 
 
 def _change_background(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
@@ -147,7 +147,7 @@ def _prune(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposa
     for left in sorted(set(kept.sum(-1).tolist()) - {0, count}):
         some = kept.sum(-1) == left
         yield with_lines(
-            candidates, count, rows[some], lines[some][kept[some]].unflatten(0, (-1, 1, left)).numpy()
+            candidates, count, rows[some], array(lines[some][kept[some]].unflatten(0, (-1, 1, left)))
         )
 
 
@@ -208,7 +208,7 @@ def _may_lift_bands(candidates: Candidates, count: int, now: Standing) -> ndarra
     stiffness = candidates.family.backgrounds.stiffness
     if stiffness is None or count > thresholds.MANY_LINES:
         return False
-    return stiffness.any(-1)[candidates.entries[count].background_kind].numpy()
+    return array(stiffness.any(-1)[candidates.entries[count].background_kind])
 
 
 # Those that grow are made from the fewest lines upward, and then the others from the most lines downward.

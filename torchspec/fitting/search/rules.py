@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import helper, loop, or_empty, place_of
+from torchspec.compiled import array, helper, loop, or_empty, place_of
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
@@ -131,9 +131,9 @@ def objections(
     family: OpenFamily, chunk: Chunk, rows: Tensor, lines: Tensor | ndarray, cost: Tensor
 ) -> Tensor:
     """The number of a rule that objects to each of the `lines` (B, K, M), or zero."""
-    own, pruning, noise = rows.numpy(), family.pruning, chunk.noise
+    own, pruning, noise = array(rows), family.pruning, chunk.noise
     lines, free = (
-        np.ascontiguousarray(lines.numpy() if isinstance(lines, Tensor) else lines),
+        np.ascontiguousarray(array(lines) if isinstance(lines, Tensor) else lines),
         not family.shape.fixed_width,
     )
     if lines.shape[1] == 0:
@@ -141,7 +141,7 @@ def objections(
     strength = thresholds.FAINT_STATE if isinstance(family, StateFamily) else thresholds.FAINT
     widths = free * pruning.min_fwhm, free * thresholds.NARROW_LENGTHS * pruning.step
     least = Least(float(pruning.min_area), strength, *widths, pruning.step, pruning.humps)
-    variance = cost.numpy() / chunk.n.numpy()[own] if chunk.allowance is None else noise.variance.numpy()[own]
+    variance = array(cost) / array(chunk.n)[own] if chunk.allowance is None else array(noise.variance)[own]
     facts = (
         family.areas(chunk.x, lines),
         variance,

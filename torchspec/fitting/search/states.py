@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import array, tensor
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
@@ -13,6 +16,7 @@ from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.exactness import Strict, favour_exact
 from torchspec.fitting.search.loop import Search
 from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.rows import taken
 
 
 class Found(NamedTuple):
@@ -38,12 +42,12 @@ def _begin(plan: Plan, family: StateFamily, chunk: Chunk) -> Search:
     return search
 
 
-def _signal(candidates: Candidates) -> Tensor:
+def _signal(candidates: Candidates) -> ndarray:
     """The sum of each spectrum's peaks, (B, N)."""
-    signal = torch.zeros_like(candidates.chunk.y)
+    signal = np.empty_like(array(candidates.chunk.y))
     for count, rows in candidates.winners(candidates.rows):
-        parameters = candidates.entry(count).parameters[rows]
-        signal[rows] = candidates.family.model(count).components(candidates.chunk.x, parameters).sum(-2)
+        model, parameters = candidates.family.model(count), taken(candidates.entry(count).parameters, rows)
+        signal[array(rows)] = array(candidates.solver.peaks_and_curve(model, parameters)[0])
     return signal
 
 
@@ -79,7 +83,8 @@ def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
     if levels.doublets and chunk.allowance is not None:
         signal = _signal(first)
         # Rivals keep the first search's weights, so that their criteria compare.
-        for level, rows, handicap in levels.rivals(chunk.x, signal, chunk.allowance.width):
+        for level, *rival in levels.rivals(array(chunk.x), signal, array(chunk.allowance.width)):
+            rows, handicap = map(tensor, rival)
             search = _begin(plan, levels.family(level), chunk.select(rows))
             search.run()
             search.polish(search.run)
@@ -92,9 +97,10 @@ def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
             )
     groups = []
     for number, found in enumerate(tried):
-        found.candidates.solver, own = plan.solver, winner[found.rows] == number
+        found.candidates.solver, own = plan.solver, array(winner)[array(found.rows)] == number
+        chosen, rows = (tensor(array(values)[own]) for values in (found.chosen, found.rows))
         if plan.count is None and isinstance(found.candidates.family, StateFamily) and found.most is not None:
-            strict = favour_exact(found.candidates, found.candidates.family, found.chosen[own], found.most)
+            strict = favour_exact(found.candidates, found.candidates.family, chosen, found.most)
             found = found._replace(strict=strict)
-        groups.append(found._replace(chosen=found.chosen[own], rows=found.rows[own]))
+        groups.append(found._replace(chosen=chosen, rows=rows))
     return groups

@@ -16,7 +16,7 @@ NEW_STATES = 2.0
 NEAR_MISS = 0.25
 # The allowance shrinks every gain, and one broad line over three is hardly bettered by two.
 STATE_NEAR_MISS = 0.6
-# A fit leaves only noise if its cost is within this factor of a rough estimate of the noise's. Starts that lag
+# A fit leaves only noise if its cost is within this factor of a rough estimate of that. Starts that lag
 # by the price of so many parameters may then be given up. Before that, a slow start too often wins.
 ONLY_NOISE, FAR_BEHIND = 1.3, 4.0
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchspec.fitting.errors import covariance
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.finish import finish
-from torchspec.fitting.peak_fields import peak_fields, total_errors
+from torchspec.fitting.peak_fields import as_tensors, peak_fields, total_errors
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.series import noise
 from torchspec.fitting.series.parameters import ParameterMap, noise_variance
@@ -149,11 +149,13 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     candidates.solver = plan.solver
     # With names in the layout, each spectrum's peaks stay in the model's order.
     unsorted = plan.layout if plan.layout.names else replace(plan.layout, names=())
-    fields, faults = finish(candidates, count, candidates.rows, plan.limits, unsorted, differentiable)
-    fields |= {
+    draft, faults = finish(candidates, count, candidates.rows, plan.limits, unsorted, differentiable)
+    draft |= {
         name: values for name, values in honest.items() if name.endswith(("_std", "_covariance", "_bits"))
     }
-    totals = total_errors(fields, total, model, chunk, plan.layout.frame, fields["noise_std"])
+    fields, totals = map(
+        as_tensors, (draft, total_errors(draft, total, model, chunk, plan.layout.frame, draft["noise_std"]))
+    )
     # Under an allowance, what a neighbour's error of shape could leave behind is not yet a line.
     doubt = fields["height_std"].nan_to_num(0.0)
     if total is not None and not parameter_map.form.exact:
