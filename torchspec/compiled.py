@@ -5,6 +5,7 @@ whatever its size, and on a GPU a launch. As loops on the host they cost next to
 """
 
 import functools
+import gc
 import hashlib
 import os
 import types
@@ -104,6 +105,30 @@ def _linked(function: Any) -> tuple[Any, bytes]:
     return types.FunctionType(code, scope, function.__name__, None, cells), digest.digest()
 
 
+def cached_on_disk(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """`function` for Python to call. It is compiled on first use, and cached if any folder is writable."""
+    import numba
+
+    try:
+        dispatcher = numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        dispatcher = numba.njit(**options)(function)
+    plain = dispatcher.compile
+
+    def compile_undisturbed(signature: Any) -> Any:
+        """Numba's garbage would set off one walk after another through all of PyTorch's objects."""
+        if gc.get_freeze_count():
+            return plain(signature)
+        gc.freeze()
+        try:
+            return plain(signature)
+        finally:
+            gc.unfreeze()
+
+    dispatcher.compile = compile_undisturbed
+    return dispatcher
+
+
 class Loop:
     """A function of `first`, `stop`, its inputs and its outputs, which fills those rows of the outputs."""
 
@@ -112,14 +137,9 @@ class Loop:
 
     @functools.cached_property
     def compiled(self) -> Any:
-        import numba
-
         copy, digest = _linked(self.function)
         copy.__qualname__ = f"{copy.__name__}_{digest.hex()[:12]}"
-        try:
-            return numba.njit(cache=True, **_OPTIONS)(copy)
-        except RuntimeError:  # no folder for the cache is writable
-            return numba.njit(**_OPTIONS)(copy)
+        return cached_on_disk(copy, _OPTIONS)
 
     def __call__(self, rows: int, *inputs: Any, out: tuple[ndarray, ...] = ()) -> list[Tensor]:
         """Runs over so many `rows`, and returns `out` as tensors. Inputs may be tensors on the CPU."""

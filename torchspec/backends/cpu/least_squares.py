@@ -11,7 +11,7 @@ from torchspec.backends.cpu.layout import MAX_TAPS, Grid, Model, Priors
 from torchspec.backends.cpu.linalg import damped_step, gram
 from torchspec.backends.cpu.poisson import weigh_counts
 from torchspec.backends.cpu.priors import add_priors, prior_cost
-from torchspec.backends.cpu.runtime import inner
+from torchspec.backends.cpu.runtime import inlined, inner
 from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store, take_ticket, total
 from torchspec.backends.cpu.spectrum import (
     add_losses,
@@ -211,7 +211,7 @@ def _next_damping(damping: float, gain: float, promised: float, descent: float, 
     return damping
 
 
-@inner
+@inlined
 def _minimise(
     model: Model,
     priors: Priors,

@@ -7,21 +7,31 @@ from typing import Any
 
 import numba
 
+from torchspec.compiled import cached_on_disk
+
 # Kernels allocate nothing, so reference counting is left out of them.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+}
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, fastmath={"contract"}, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `inner`, for a large function with one caller. LLVM would otherwise optimise all of it twice."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, and caches it on disk if any cache folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    return cached_on_disk(function, _OPTIONS)
 
 
 def source_stamp(*modules: Any) -> int:

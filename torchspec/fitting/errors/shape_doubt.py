@@ -46,13 +46,11 @@ def noise_part(
 
 
 def _move_under_allowance(candidates: Candidates, count: int, chunk: Chunk, attempts: Attempts) -> Tensor:
-    start, lower, upper = (values.to(chunk.y) for values in (attempts.start, attempts.lower, attempts.upper))
-    rounded = Attempts(attempts.rows, start, lower, upper, attempts.beliefs and attempts.beliefs.to(chunk.y))
     model, noise = candidates.family.model(count), chunk.noise
     found = candidates.solver.ranking.solve(
-        model, chunk.y, noise.solver_taps, rounded, STATE_RANKING, False, noise.counts
+        model, chunk.y, noise.solver_taps, attempts, STATE_RANKING, False, noise.counts
     )
-    return (found.parameters - start).double().nan_to_num(0.0)
+    return (found.parameters - attempts.start).double().nan_to_num(0.0)
 
 
 def total(
@@ -62,15 +60,18 @@ def total(
     assert chunk.allowance is not None
     family, tolerant, nowhere = candidates.family, changed(chunk), torch.zeros_like(chunk.flat)
     adopt(tolerant, changed(chunk.allowance, waived=nowhere, determined=nowhere))
-    attempts = family.pose(count, tolerant, candidates.rows[: len(chunk)], start, background_kind).attempts
-    attempts, lower, upper = replace(attempts, start=start), array(attempts.lower), array(attempts.upper)
+    rounded = start.to(chunk.y.dtype)
+    attempts = family.pose(count, tolerant, candidates.rows[: len(chunk)], rounded, background_kind).attempts
+    attempts, lower, upper = replace(attempts, start=rounded), array(attempts.lower), array(attempts.upper)
     free = lower < upper
-    prior = range_prior(attempts, free & ((array(start) <= lower) | (array(start) >= upper)))
+    prior = range_prior(attempts, free & ((array(rounded) <= lower) | (array(rounded) >= upper)))
     if family.model(count).priors is not None:
         last = slice(free.shape[1] - family.n_coefficients, None)
         usual = family.tables(count).bounds[:, family.backgrounds.first, last]
         free[:, last] |= usual[0] < usual[1]
-    curvature = _curvature(candidates, count, tolerant, tolerant.noise, start, attempts.beliefs)
+    curvature = _curvature(
+        candidates, count, tolerant, tolerant.noise, start, attempts.beliefs and attempts.beliefs.to(start)
+    )
     covariance = invert(curvature, free & ~held, prior)[0]
     if family.backgrounds.anchored and array(chunk.allowance.waived).any():
         # An error of shape may hide in a fit that passes for exact. It shows in where the allowance leads.
