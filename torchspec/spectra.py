@@ -47,7 +47,7 @@ def _as_real_array(values: Any, what: str) -> np.ndarray:
     return array if array.flags.writeable and min(array.strides, default=0) >= 0 else array.copy()
 
 
-def _check_shapes(x: Tensor, y: Tensor) -> None:
+def check_shapes(x: Tensor, y: Tensor) -> None:
     if x.ndim != 1:
         raise InputError(f"x must have one dimension, but its shape is {tuple(x.shape)}.")
     if y.ndim == 0 or y.shape[-1] != len(x):
@@ -85,7 +85,7 @@ class Spectra:
     def __post_init__(self) -> None:
         check_choice("axis", self.axis, AXES)
         self.x, y = as_real_tensor(self.x, "x").double(), as_real_tensor(self.y, "y")
-        _check_shapes(self.x, y)
+        check_shapes(self.x, y)
         if y.ndim > 2:
             self.metadata = {**self.metadata, "shape": list(y.shape[:-1])}
         self.y = y.reshape(math.prod(y.shape[:-1]), len(self.x))
@@ -196,20 +196,22 @@ def check(
     if len(source) == 0:
         raise InputError("y holds no spectra: the batch is empty.")
 
-    grid = source.x.detach().cpu()
-    kept = _points_in_window(grid, window, min_points)
-    grid = grid[kept]
-    low, high = float(grid.min()), float(grid.max())
+    points = source.x.detach().cpu().numpy()
+    inside = _points_in_window(points, window, min_points)
+    points = points[inside]
+    low, high = float(points.min()), float(points.max())
     frame = Frame((low + high) / 2, (high - low) / (-2 if axis == "kinetic" else 2))
-    order = torch.argsort(frame.to_working(grid), stable=True)
-    values = source.y if bool(kept.all()) else source.y[:, kept.to(source.y.device)]
+    grid, kept, order = map(
+        torch.from_numpy, (points, inside, frame.to_working(points).argsort(kind="stable"))
+    )
+    values = source.y if len(grid) == len(kept) else source.y[:, kept.to(source.y.device)]
     return Checked(
         grid, values, batch_shape, kept, order, frame, axis, source.name, source.coords, source.metadata
     )
 
 
-def _points_in_window(x: Tensor, window: Any, min_points: int) -> Tensor:
-    kept = x.isfinite()
+def _points_in_window(x: np.ndarray, window: Any, min_points: int) -> np.ndarray:
+    kept = np.isfinite(x)
     where = "x"
     if window is not None and kept.any():
         limits = as_real_tensor(window, "window").double()
@@ -222,7 +224,7 @@ def _points_in_window(x: Tensor, window: Any, min_points: int) -> Tensor:
         where = f"the window {low:g} to {high:g}"
         if not kept.any():
             raise InputError(f"The window {low:g} to {high:g} is empty: x runs from {first:g} to {last:g}.")
-    distinct = len(x[kept].unique())
+    distinct = len(np.unique(x[kept]))
     if distinct < min_points:
         raise InputError(
             f"Too few points: {where} has {distinct} distinct finite points, and at least "
@@ -268,10 +270,11 @@ def _from_xarray(array: Any) -> Spectra:
 
 def in_working_order(values: Tensor, order: Tensor) -> Tensor:
     """`values[..., order]`, without the cost of a gather on the two usual orders."""
-    steps = order.diff()
-    if bool((steps == 1).all()):
+    places = order.numpy()
+    steps = places[1:] - places[:-1]
+    if not np.count_nonzero(steps - 1):
         return values
-    return values.flip(-1) if bool((steps == -1).all()) else values[..., order.to(values.device)]
+    return values[..., order.to(values.device)] if np.count_nonzero(steps + 1) else values.flip(-1)
 
 
 def scale(y: Tensor, dtype: torch.dtype, *, shift: bool = True, valid: Tensor | None = None) -> Scaled:

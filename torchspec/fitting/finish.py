@@ -1,11 +1,9 @@
 """The numbers that are reported from the chosen fits, and the faults found in them."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Problems
@@ -18,93 +16,20 @@ from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.optimum import Optimum, last_solve
 from torchspec.fitting.peak_fields import Draft, peak_fields, total_errors, untracked
+from torchspec.fitting.residual_fields import Faults, examine_residual
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.state_fields import peak_kinds
-from torchspec.likelihood import residuals
-from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import whiten
-from torchspec.likelihood.rows import changed, taken
+from torchspec.likelihood.rows import taken
 from torchspec.model.backgrounds import FIRST_CURVED
 from torchspec.optim.problem import Limits
 from torchspec.results.kinds import LineKind
 from torchspec.results.layout import Layout
-from torchspec.results.status import Status
+from torchspec.results.status import Status, masking_faults
 from torchspec.spectra import Frame
 
 # An area whose error exceeds it this many times says nothing.
 _LOOSEST_AREA = 2.0
-
-Faults = dict[Status, Any]  # a NumPy mask (B,) for each
-
-
-class _Residual(NamedTuple):
-    fields: Draft
-    faults: Faults
-    variance: ndarray  # of the whitened noise, allowance included
-    widening: ndarray
-
-
-def _beyond_allowance(allowance: Allowance, residual: Tensor) -> tuple[ndarray, ndarray]:
-    """Whether the residual has more structure, and larger outliers, than even the allowance explains."""
-    tolerant, width = allowance.widened(1), allowance.width_in_points
-    white = whiten(residual, tolerant.taps) * tolerant.variance.rsqrt().to(residual.dtype)[:, None]
-    precision = allowance.noise_precision() / allowance.noise.points_per_sample()[:, None]
-    structured = residuals.exceeds_allowance(white, precision > 0, width)
-    structured |= residuals.exceeds_share(residual, precision, width, allowance.top)
-    return array(structured), abs(array(white)).max(-1) > residuals.OUTLIER_LIMIT
-
-
-def _examine_residual(chunk: Chunk, best: Optimum, n_free: ndarray) -> _Residual:
-    """The criteria and the noise that are reported know nothing of an allowance."""
-    allowance, n, residual = chunk.allowance, array(chunk.n), tensor(best.residual)
-    noise = chunk.noise if allowance is None else allowance.noise
-    white, known, silent = whiten(residual, noise.taps), array(noise.variance), array(noise.silent)
-    cost = fitted = best.cost if allowance is None else residuals.power(white)
-    heard, unknown = n - silent, np.isnan(known)
-    freedom = heard - n_free
-    if chunk.counted is not None:  # a deviance is no χ² at few counts, and silent points fit no parameters
-        counted = array(chunk.counted)
-        fitted = np.where(counted, array(noise.cost(chunk.y - residual, chunk.y)), cost)
-        cost, freedom = (
-            np.where(counted, residuals.power(white), cost),
-            np.where(counted, heard * (1 - n_free / n), freedom),
-        )
-    freedom = np.maximum(freedom, 1)
-    level = variance = np.where(unknown, cost / freedom, known)
-    reduced_chi2, structured, outliers = (
-        array(v) for v in residuals.judge(white, cost, heard, freedom, known)
-    )
-    spread, widening = noise.spread_and_widening(chunk.n)
-    if allowance is not None:
-        waived, assumed, widening = (
-            array(allowance.waived),
-            array(allowance.level),
-            chunk.noise.widening(chunk.n),
-        )
-        level = np.where(waived, level, assumed)
-        variance = array(chunk.noise.variance) * level / assumed
-        structured, far = _beyond_allowance(allowance, residual)
-        outliers = np.where(waived, outliers, far)
-    if chunk.auto_noise:
-        structured = structured | array(residuals.may_be_misfit(residual, chunk.noise, chunk.n))
-    noisy, n_all = cost > array(chunk.least_cost()), n_free + array(noise.n_parameters)
-    deviance = array(changed(chunk, noise=noise).deviance(tensor(np.arange(len(n))), tensor(fitted)))
-    fields = {
-        "bic": deviance + np.log(n) * n_all,
-        "aic": deviance + 2 * n_all,
-        "reduced_chi2": np.where(unknown & ~noisy, math.nan, reduced_chi2),
-        "noise_std": np.sqrt(level * array(spread)) * array(chunk.scale),
-        "n_points": n.astype(np.int64),
-        "n_parameters": n_free,
-        "noise_kind": array(noise.kind).copy(),
-        "noise_correlation": array(noise.reflection).astype(np.float64),
-    }
-    faults = {
-        Status.OUTLIERS: outliers & noisy & (silent == 0),
-        Status.RESIDUAL_STRUCTURE: structured & noisy,
-    }
-    return _Residual(fields, faults, variance, array(widening))
 
 
 def _with_gradient(best: Optimum, data: Tensor, problems: Problems, chunk: Chunk) -> Tensor:
@@ -143,7 +68,7 @@ def finish(
     model, background_kind = family.model(count), taken(candidates.entries[count].background_kind, rows)
     best = last_solve(candidates, count, rows, chunk, limits)
     n_shared = family.n_hyperparameters if isinstance(family, StateFamily) else 0
-    of_residual, faults, variance, widening = _examine_residual(chunk, best, best.free.sum(-1) - n_shared)
+    of_residual, faults, variance, widening = examine_residual(chunk, best, best.free.sum(-1) - n_shared)
     parameters, covariance = map(
         tensor, (best.parameters, best.inverse * (variance * widening)[:, None, None])
     )
@@ -183,7 +108,7 @@ def finish(
             fields = arrange_by_state(fields, layout.peaks_per_line)
 
     cut, loose = _faults_of_peaks(fields, frame, isinstance(family, StateFamily))
-    faults |= {
+    faults |= masking_faults(chunk) | {
         Status.FAILED: ~np.isfinite(best.cost),
         Status.NOT_CONVERGED: ~best.converged,
         Status.AT_BOUND: held.any(-1),

@@ -1,6 +1,5 @@
 """`ts.Fitter`: the settings of a fit, checked and prepared once for any number of batches."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -12,6 +11,7 @@ from torchspec.fitting.pipeline import fit_chunk
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.series.api import fit_series
 from torchspec.fitting.settings import FitKeywords, Numbers, Settings
+from torchspec.likelihood.rows import changed
 from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, concatenate, quantities
 from torchspec.results.fit_result import FitResult
@@ -77,14 +77,15 @@ class Fitter:
         if isinstance(y, Spectra):
             return spectra.check(y, axis=settings.axis, window=settings.window)
         y = spectra.as_real_tensor(y, "y")
-        source = Spectra(torch.empty(len(data.kept)), y)
-        if len(source) == 0:
+        spectra.check_shapes(data.kept, y)
+        *batch_shape, points = y.shape
+        if 0 in batch_shape:
             raise InputError("y holds no spectra: the batch is empty.")
-        rows = source.y if len(data.x) == len(data.kept) else source.y[:, data.kept.to(y.device)]
+        rows = y.reshape(-1, points)
+        rows = rows if data.x.shape[0] == points else rows[:, data.kept.to(y.device)]
         metadata = {key: value for key, value in data.metadata.items() if key not in _OF_ONE_BATCH}
-        return replace(
-            data, y=rows, batch_shape=tuple(y.shape[:-1]), coords={}, metadata=metadata | source.metadata
-        )
+        metadata |= {"shape": batch_shape} if len(batch_shape) > 1 else {}
+        return changed(data, y=rows, batch_shape=tuple(batch_shape), coords={}, metadata=metadata)
 
 
 def _make_result(plan: Plan, fields: Fields, settings: dict[str, Any]) -> FitResult:
@@ -101,10 +102,10 @@ def _make_result(plan: Plan, fields: Fields, settings: dict[str, Any]) -> FitRes
         never, anchor = torch.tensor(False), data.y[:, :1].cpu()
         for name in ("position", "height", "fwhm", "mixing", "area"):
             fields[name] = torch.where(never, anchor, fields[name])
-    if plan.device.type != "cpu":
+    if not (on_host := plan.device.type == "cpu"):
         fields = {name: values.to(plan.device) for name, values in fields.items()}
     return FitResult(
-        data.x.to(plan.device),
+        data.x if on_host else data.x.to(plan.device),
         fields | {"y": data.y.detach().to(plan.device, copy=True)},
         data.batch_shape,
         plan.layout,

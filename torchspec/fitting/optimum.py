@@ -1,5 +1,6 @@
 """The last solve of the chosen fits."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Solved
-from torchspec.compiled import array, tensor
+from torchspec.compiled import array, loop, tensor
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.known import NamedFamily
 from torchspec.fitting.search.candidates import Candidates
@@ -67,6 +68,23 @@ def _examine(essential: ndarray, n: ndarray, attempts: Attempts, found: Solved, 
     )
 
 
+@loop()
+def _need_float64(
+    first: int,
+    stop: int,
+    cost: ndarray,
+    n: ndarray,
+    span: ndarray,
+    normal: ndarray,
+    inflation: ndarray,
+    found: ndarray,
+) -> None:
+    for b in range(first, stop):
+        found[b] = cost[b] < n[b] * (_FLOAT32_NOISE * span[b]) ** 2
+        for p in range(inflation.shape[1] if math.isfinite(cost[b]) else 0):
+            found[b] |= inflation[b, p] > _FLOAT32_INFLATION and normal[b, p, p] > 0
+
+
 def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, limits: Limits) -> Optimum:
     """The optimum of those `rows`, which `chunk` holds. Some need it taken again in float64."""
     family, entry, n = candidates.family, candidates.entries[count].arrays, array(chunk.n)
@@ -94,9 +112,9 @@ def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, l
     best = solve(chunk.y, taps, np.arange(len(n)), entry.parameters[array(rows)], limits)
     if chunk.y.dtype == torch.float64:
         return best
-    quiet = best.cost < n * np.square(_FLOAT32_NOISE * array(chunk.span))
-    entangled = ((best.inflation > _FLOAT32_INFLATION) & (best.normal.diagonal(0, 1, 2) > 0)).any(-1)
-    (some,) = ((quiet | entangled) & np.isfinite(best.cost)).nonzero()
+    rough = np.empty(len(n), np.bool_)
+    _need_float64(len(n), best.cost, n, chunk.span, best.normal, best.inflation, rough)
+    (some,) = rough.nonzero()
     if len(some):
         tighter = (
             replace(limits, tolerance=limits.tolerance * 1e-3)

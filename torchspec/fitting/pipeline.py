@@ -34,7 +34,7 @@ from torchspec.nn.pseudo_voigt import PseudoVoigt
 from torchspec.results.fields import Fields, blank_fields, gather
 from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
 from torchspec.results.layout import Layout
-from torchspec.results.status import Status, masking_faults, status_fields
+from torchspec.results.status import Status, status_fields
 
 ESTIMATED_NOISES = ("auto", "counts", "correlated", "poisson")
 
@@ -194,7 +194,6 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
         if allowed:
             conclude(candidates, count, rows, plan.noise, (found.strict or {}).get(count))
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
-        faults |= {fault: lost[own] for fault, lost in masking_faults(candidates.chunk).items()}
         surcharge = (
             array(candidates.penalty)[own] * family.backgrounds.extra_parameters[entry.background_kind[own]]
         )
@@ -225,14 +224,17 @@ def hopeless(plan: Plan, chunk: Chunk) -> Tensor:
 
 def assemble(plan: Plan, status: Tensor, parts: Sequence[tuple[Tensor, Fields]]) -> Fields:
     """The chunk's fields from `parts`, whose rows count the usable spectra only."""
-    usable, lost = (tensor(mask.nonzero()[0]) for mask in (array(status) == 0, array(status)))
+    whole = len(parts) == 1 and plan.network is None and not np.count_nonzero(array(status))
+    if whole and Status.FAILED.value not in parts[0][1]["status"].tolist():
+        return parts[0][1]
+    usable, lost = (status == 0).nonzero()[:, 0], status.nonzero()[:, 0]
     placed = [(lost, blank_fields(plan.layout, status[lost]))] if len(lost) else []
     for rows, fields in parts:
         if Status.FAILED.value in fields["status"].tolist():
             failed = fields["status"] == Status.FAILED
             placed.append((usable[rows[failed]], blank_fields(plan.layout, fields["status"][failed])))
             rows, fields = rows[~failed], {name: values[~failed] for name, values in fields.items()}
-        placed.append((usable[rows] if len(lost) else rows, fields))
+        placed.append((usable[rows], fields))
     if plan.network is not None:
         for _, fields in placed:
             fields.setdefault("fell_back", torch.zeros_like(fields["status"], dtype=torch.bool))
@@ -245,10 +247,10 @@ def fit_chunk(plan: Plan, rows: slice) -> Fields:
     with torch.no_grad():
         chunk = plan.chunk(rows)
         status = hopeless(plan, chunk)
-        usable = tensor((array(status) == 0).nonzero()[0])
-    if len(usable) < len(chunk):
-        chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
-    if len(usable):
-        with torch.no_grad():
+        if np.count_nonzero(array(status)):
+            usable = (status == 0).nonzero()[:, 0]
+            with torch.enable_grad():
+                chunk, tracked = chunk.select(usable), None if tracked is None else tracked[usable]
+        if len(chunk):
             parts = [part for found in _find(plan, chunk) for part in report_best(plan, found, tracked)]
     return assemble(plan, status, parts)

@@ -1,16 +1,17 @@
 """The checked settings of a fit, turned into what the search and the solver need."""
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchspec import spectra
 from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
+from torchspec.compiled import tensor
 from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.fitting.families.background_priors import describe_background
@@ -24,6 +25,7 @@ from torchspec.fitting.search.levels import Levels, level_of
 from torchspec.fitting.search.rules import RULES
 from torchspec.fitting.settings import Settings, is_default
 from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.rows import changed
 from torchspec.model import model_file
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import compile_model
@@ -161,7 +163,7 @@ class Plan:
 
     def with_spectra(self, data: Checked) -> "Plan":
         """With the settings that are given for each spectrum checked against `data`."""
-        plan = copy.copy(self)
+        plan = changed(self)
         plan.data = data
         if self.noise == "given":
             plan.std = self._standard_deviations(self.settings.noise, data)
@@ -286,7 +288,8 @@ class Plan:
 
     def raw(self, rows: slice) -> Tensor:
         """Those spectra in working order, on the CPU."""
-        return self._in_working_order(self.data.y[rows])
+        y = self.data.y
+        return self._in_working_order(y if rows.indices(y.shape[0]) == (0, y.shape[0], 1) else y[rows])
 
     def _in_working_order(self, values: Tensor) -> Tensor:
         return spectra.in_working_order(values.cpu(), self.data.order)
@@ -301,7 +304,7 @@ class Plan:
             self.x,
             self.lines.pruning.step,
             raw,
-            torch.arange(first := rows.start or 0, first + raw.shape[0]),
+            tensor(np.arange(first := rows.start or 0, first + raw.shape[0])),
             self.dtype,
             shift=self.layout.background.has_offset,
             rescale=self.rescale,

@@ -15,7 +15,7 @@ from torchspec.likelihood.gaussian import Noise
 from torchspec.likelihood.rows import selected
 
 # Residuals below this share of the data's range are rounding, which no further peak may fit.
-_FINEST_NOISE = {torch.float32: 1e-5, torch.float64: 1e-10}
+FINEST_NOISE = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
 def _spoiled_points(raw: Tensor, rays: bool, neighbours: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -183,13 +183,13 @@ class Chunk:
         )
         inputs = raw, or_empty(usable, torch.bool), shift, rescale, end_points(points)
         y, mask, n, offset, scale, span, flat, ends = _scale(size, *inputs, out=out)
-        valid = None if usable is None and out[2].min() == points else mask
+        valid = None if usable is None and np.count_nonzero(out[1]) == out[1].size else mask
         if std is None or valid is None:
             noise = Noise.uniform(y, valid)
         else:
             noise = Noise.given(std / scale[:, None], valid, dtype)
         return cls(
-            x.to(dtype),
+            tensor(array(x).astype(out[0].dtype)),
             step,
             raw,
             y,
@@ -254,7 +254,7 @@ class Chunk:
 
     def least_cost(self, dtype: torch.dtype | None = None) -> Tensor:
         """The sum of squared residuals (B,) that rounding alone explains."""
-        finest = _FINEST_NOISE[dtype or self.y.dtype]
+        finest = FINEST_NOISE[dtype or self.y.dtype]
         return tensor(array(self.n) * np.square(finest * array(self.span), dtype=np.float64))
 
     def deviance(self, rows: Tensor, cost: Tensor, price: ndarray | None = None) -> Tensor:
@@ -262,7 +262,7 @@ class Chunk:
         size, least = rows.shape[0], or_empty(self.least_deviance, torch.float64, 1)
         fits = rows, array(cost).astype(np.float64), np.zeros(size) if price is None else price
         own = self.n, self.scale, self.span, self.noise.variance, least
-        return _criteria(size, *fits, _FINEST_NOISE[cost.dtype], *own, out=(np.empty(size),))[0]
+        return _criteria(size, *fits, FINEST_NOISE[cost.dtype], *own, out=(np.empty(size),))[0]
 
     def baseline(self) -> Tensor:
         """The straight line (B, N) from one of the `end_levels` to the other."""

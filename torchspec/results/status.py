@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchspec.compiled import array
 from torchspec.likelihood.chunk import Chunk
 
 
@@ -54,7 +56,7 @@ def rank(status: int) -> tuple[int, int]:
     return _BEHIND.get(status, status), status
 
 
-_WORST_FIRST = sorted(Status, key=rank)
+_WORST_FIRST: list[Any] = sorted(map(int, Status), key=rank)
 
 
 class Flags(tuple[str, ...]):
@@ -69,16 +71,16 @@ def masking_faults(chunk: Chunk) -> dict[Status, ndarray]:
     return dict(
         zip(
             (Status.SPIKES_MASKED, Status.SATURATED, Status.PADDING_MASKED),
-            chunk.spoiled.numpy().T,
+            array(chunk.spoiled).T,
             strict=True,
         )
     )
 
 
-def status_fields(faults: Mapping[Status, Tensor | ndarray]) -> dict[str, Tensor]:
+def status_fields(faults: Mapping[Status, ndarray]) -> dict[str, Tensor]:
     """`status` and `flag_bits`, from a mask (B,) for each fault."""
-    order = [fault for fault in _WORST_FIRST if fault in faults]
-    found, numbers = np.array([np.asarray(faults[fault]) for fault in order]), np.array(order, np.int64)
+    order = [number for number in _WORST_FIRST if number in faults]
+    found, numbers = np.array([faults[number] for number in order]), np.array(order, np.int64)
     bits = (1 << numbers) @ found
     return {
         "status": torch.from_numpy(numbers[found.argmax(0)] * (bits > 0)),

@@ -134,4 +134,4 @@ class Family:
         return peaks
 
     def first_coefficients(self, chunk: Chunk) -> Tensor:
-        return self.backgrounds.background.guess(chunk.x, *chunk.end_levels.unbind(-1))
+        return self.backgrounds.background.guess(chunk.x, *map(tensor, array(chunk.end_levels).T))

@@ -11,75 +11,14 @@ from torch import Tensor
 
 from torchspec.backends.problems import Solved
 from torchspec.backends.solver import Solver
-from torchspec.compiled import array, loop, tensor
+from torchspec.compiled import array, tensor
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import thresholds
+from torchspec.fitting.search.ledger import Fits, Ledger, Standing, keep_best
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.chunk import Chunk
 from torchspec.optim.problem import Limits
-
-# Ranks a fit that a rule rejects behind every other.
-_LAST = 1e9
-
-
-class Ledger(NamedTuple):
-    """The fits with one number of lines. Where a spectrum has none, its `score` is infinite."""
-
-    parameters: ndarray  # (B, P)
-    background_kind: ndarray  # (B,)
-    cost: ndarray  # (B,), float64
-    score: ndarray  # (B,), float64: the criterion
-    rejected: ndarray  # (B,): the number of a rule that objects, or zero
-    tried: ndarray  # (B,): one bit for each move that the search has made from here
-
-
-class Fits:
-    """A `Ledger`, and the same memory as tensors."""
-
-    def __init__(self, size: int, n_free: int, kind: np.dtype) -> None:
-        background_kind, rejected, tried = np.zeros((3, size), np.int64)
-        parameters, (cost, score) = np.zeros((size, n_free), kind), np.full((2, size), math.inf)
-        self.arrays = Ledger(parameters, background_kind, cost, score, rejected, tried)
-        self.parameters, self.background_kind, self.score, self.rejected, self.tried = map(
-            tensor, (parameters, background_kind, score, rejected, tried)
-        )
-
-    def rank(self) -> Tensor:
-        return self.score.add(self.rejected > 0, alpha=_LAST)
-
-
-@loop()
-def _keep_best(
-    first: int,
-    stop: int,
-    rows: ndarray,
-    cost: ndarray,
-    parameters: ndarray,
-    background_kind: ndarray,
-    score: ndarray,
-    rejected: ndarray,
-    handicap: ndarray,
-    novel: float,
-    entry: Ledger,
-) -> None:
-    """The candidates of one spectrum stand together. A gain of more than `novel` opens the moves again."""
-    before = lowest = math.inf
-    for a in range(first, stop):
-        b = rows[a]
-        if a == first or b != rows[a - 1]:
-            before = lowest = entry.score[b] + _LAST * (entry.rejected[b] > 0)
-        rank = score[a] + _LAST * (rejected[a] > 0) + handicap[a]
-        if rank < lowest:
-            lowest, entry.tried[b] = rank, 0 if before - rank > novel else entry.tried[b]
-            entry.background_kind[b], entry.score[b], entry.rejected[b] = (
-                background_kind[a],
-                score[a],
-                rejected[a],
-            )
-            entry.cost[b] = cost[a]
-            for p in range(parameters.shape[1]):
-                entry.parameters[b, p] = parameters[a, p]
 
 
 class Proposal(NamedTuple):
@@ -96,24 +35,22 @@ class Candidates:
         """`count` is the number of lines that the caller asked for, if any."""
         self.family, self.chunk, self.solver, self.count = family, chunk, solver, count
         n = array(chunk.n)
-        arrays = (
-            np.log(n) if criterion == "bic" else np.full_like(n, 2.0),
-            np.arange(len(n)),
-            np.zeros(len(n), np.int64),
-        )
-        # `most` is each spectrum's largest count, which a search sets.
-        self.penalty, self.rows, self.most = map(tensor, arrays)
+        self.penalty = tensor(np.log(n) if criterion == "bic" else np.full_like(n, 2.0))
+        self.rows = tensor(np.arange(len(n)))
+        self.most = tensor(np.zeros(len(n), np.int64))  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
         # If set, (B,): a fit of no higher cost leaves only noise. `explained` says where one has been found.
         self.noise_cost: ndarray | None = None
         self.explained = np.zeros(len(n), np.bool_)
-        self.entries: dict[int, Fits] = {}
+        self._ledger = Ledger(
+            len(n), chunk.x.shape[0] // 2 + thresholds.MOST_FURTHER_LINES if count is None else count + 1
+        )
+        self.entries = self._ledger.entries
 
     def entry(self, count: int) -> Fits:
         if count not in self.entries:
-            self.entries[count] = Fits(
-                len(self.chunk), self.family.model(count).n_free, array(self.chunk.y).dtype
-            )
+            shape = len(self.chunk), self.family.model(count).n_free
+            self._ledger.add(count, np.zeros(shape, array(self.chunk.y).dtype))
         return self.entries[count]
 
     def score(self, rows: Tensor, cost: Tensor, n_parameters: Tensor) -> Tensor:
@@ -178,10 +115,10 @@ class Candidates:
             background_kind,
             score,
             rejected,
-            np.zeros(size) if handicap is None else handicap.double(),
+            np.empty(0) if handicap is None else handicap.double(),
         )
         entry = self.entry(count).arrays
-        _keep_best(size, rows, found.cost, *fits, novel, entry)
+        keep_best(size, rows, found.cost, *fits, novel, entry)
         if self.noise_cost is not None:
             self.explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
 
@@ -196,13 +133,9 @@ class Candidates:
         entry.parameters[own], entry.cost[own] = array(found.parameters), array(found.cost)
         return found
 
-    def ranks(self, rules: bool = True) -> tuple[ndarray, ndarray]:
-        """The counts in ascending order, and `Fits.rank` of each, (C, B), or without `rules` its score."""
-        counts = sorted(self.entries)
-        ranks = np.array([self.entries[count].arrays.score for count in counts])
-        if rules:
-            ranks += _LAST * (np.array([self.entries[count].arrays.rejected for count in counts]) > 0)
-        return np.array(counts), ranks
+    def standing(self) -> Standing:
+        now = self._ledger.standing()
+        return now if self.count is None else now._replace(best=array(self.best()), distinct={self.count})
 
     def best(self, leniency: float = 0.0, rules: bool = True) -> Tensor:
         """Each spectrum's count: the caller's, or that of the best criterion.
@@ -211,18 +144,21 @@ class Candidates:
         """
         if self.count is not None:
             return tensor(np.full(len(self.chunk), self.count))
-        counts, ranks = self.ranks(rules)
+        waived = None
         if leniency and isinstance(self.family, OpenFamily):
-            ranks -= leniency * self.family.line_price * array(self.penalty) * counts[:, None]
-        return tensor(counts[ranks.argmin(0)])
+            waived = leniency * self.family.line_price * array(self.penalty)
+        return tensor(self._ledger.standing(rules, waived).best)
 
     def best_score(self) -> Tensor:
-        return tensor(self.ranks()[1].min(0))
+        return tensor(self._ledger.standing().best_rank)
 
     def winners(
         self, rows: Tensor, leniency: float = 0.0, rules: bool = True
     ) -> Iterator[tuple[int, Tensor]]:
         """`rows` grouped by their best count."""
+        if self.count is not None:
+            yield from [(self.count, rows)] if rows.shape[0] else []
+            return
         own = array(rows)
         best = array(self.best(leniency, rules))[own]
         for count in sorted(set(best.tolist())):

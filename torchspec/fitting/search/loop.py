@@ -16,12 +16,12 @@ from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.candidates import Candidates
+from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.moves import (
     MOVES,
     NOT_FOR_FREE_PEAKS,
     NOT_FOR_STATES,
     NOT_FOR_STATES_ON_SPLINE,
-    Standing,
     open_family,
 )
 from torchspec.optim.problem import Limits
@@ -78,13 +78,7 @@ class Search:
 
     def _look(self) -> Standing:
         if self._standing is None:
-            given, (counts, ranks) = self.candidates.count, self.candidates.ranks()
-            best = counts[ranks.argmin(0)] if given is None else np.full(ranks.shape[1], given)
-            tried = np.array([self.candidates.entries[count].arrays.tried for count in counts.tolist()])
-            tried[ranks == np.inf] = -1
-            everywhere = np.bitwise_and.reduce(tried, 1).tolist()
-            by_count = dict(zip(counts.tolist(), zip(tried, everywhere, strict=True), strict=True))
-            self._standing = Standing(best, ranks.min(0), set(best.tolist()), by_count)
+            self._standing = self.candidates.standing()
         return self._standing
 
     def _mark(self, count: int, name: str, rows: ndarray) -> Tensor:
@@ -93,20 +87,25 @@ class Search:
         self._standing = None
         return tensor(rows)
 
+    def _untried(self, name: str, count: int) -> ndarray:
+        entry = self.candidates.entries[count].arrays
+        return (entry.tried & MOVE_BITS[name] == 0) & (entry.score < np.inf)
+
     def _due(self, name: str, count: int) -> ndarray | None:
         """The rows for which a move has yet to be made and is worth it, if there may be any."""
         candidates, move, now = self.candidates, MOVES[name], self._look()
-        (tried, everywhere), bit = now.tried[count], MOVE_BITS[name]
+        if now.tried[count] & MOVE_BITS[name]:
+            return None
         # A given count is reached by growing through all below it.
         offsets = None if move.grows and candidates.count else move.offsets
-        if everywhere & bit or (
-            offsets is not None and now.distinct.isdisjoint(count - one for one in offsets)
+        if offsets is not None and now.distinct.isdisjoint(
+            range(count - offsets.stop + 1, count - offsets.start + 1)
         ):
             return None
         wanted = move.wanted(candidates, count, now)
         if wanted is False:
             return None
-        due = (tried & bit == 0) & wanted
+        due = self._untried(name, count) & wanted
         if offsets is not None and len(now.distinct) > 1:
             due &= (now.best > count - offsets.stop) & (now.best <= count - offsets.start)
         if move.grows:
@@ -170,10 +169,10 @@ class Search:
 
         def polish_once() -> bool:
             self._standing = None
-            now, bit = self._look(), MOVE_BITS["polish"]
+            now = self._look()
             due = {
-                count: np.flatnonzero((now.best == count) & (now.tried[count][0] & bit == 0))
-                for count in sorted(now.distinct & now.tried.keys())
+                count: np.flatnonzero((now.best == count) & self._untried("polish", count))
+                for count in sorted(now.distinct & candidates.entries.keys())
             }
             if not any(map(len, due.values())):
                 return False

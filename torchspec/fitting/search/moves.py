@@ -14,21 +14,12 @@ from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import band_moves, proposals, thresholds
 from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates, Proposal
+from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.gaussian import whiten
 from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
-
-
-class Standing(NamedTuple):
-    """Where each spectrum's search stands."""
-
-    best: ndarray  # its count
-    best_rank: ndarray
-    distinct: set[int]  # among `best`
-    # By count: `Fits.tried`, with every bit set where there is no fit; and the bits that all spectra have.
-    tried: dict[int, tuple[ndarray, int]]
 
 
 class Move(NamedTuple):

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import torch
-from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,7 +22,7 @@ from torchspec.model.description import EXTRA, POSITION, WIDTH
 from torchspec.optim.problem import Limits
 from torchspec.results.fields import Fields
 from torchspec.results.kinds import LEVEL_SOURCES, LineKind, level_code
-from torchspec.results.status import Status, masking_faults, status_fields
+from torchspec.results.status import Status, status_fields
 
 
 def _kinds(parameter_map: ParameterMap, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -182,12 +181,10 @@ def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None)
     )
     usual = parameter_map.peaks(series.values)[list(series.columns), WIDTH] * abs(frame.scale)
     unknown |= present & (fields["fwhm_std"] > torch.maximum(usual, fwhm / 4) / 2)
-    every: dict[Status, Tensor | ndarray] = {
-        **faults,
-        **masking_faults(chunk),
+    of_series = {
         Status.PEAK_LIMIT: torch.full_like(chunk.spiked, series.at_limit),
         Status.AT_BOUND: (stuck & of_columns).any(-1),
         Status.UNDETERMINED: unknown.any(-1) | _crossing(series, parameters, tracked.held),
         Status.CUT_BY_WINDOW: (cut & present).any(-1),
     }
-    return fields | status_fields(every)
+    return fields | status_fields(faults | {fault: found.numpy() for fault, found in of_series.items()})

@@ -1,0 +1,152 @@
+"""Where the search keeps each spectrum's best fit for each number of lines."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from torchspec.compiled import loop, tensor
+
+# Ranks a fit that a rule rejects behind every other.
+_LAST = 1e9
+
+
+class FitArrays(NamedTuple):
+    """The fits with one number of lines. Where a spectrum has none, its `score` is infinite."""
+
+    parameters: ndarray  # (B, P)
+    background_kind: ndarray  # (B,)
+    cost: ndarray  # (B,), float64
+    score: ndarray  # (B,), float64: the criterion
+    rejected: ndarray  # (B,): the number of a rule that objects, or zero
+    tried: ndarray  # (B,): one bit for each move that the search has made from here
+
+
+class Fits:
+    """`FitArrays`, and the same memory as tensors."""
+
+    def __init__(self, arrays: FitArrays) -> None:
+        self.arrays = arrays
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in FitArrays._fields:
+            raise AttributeError(name)
+        vars(self)[name] = tensor(getattr(self.arrays, name))
+        return vars(self)[name]
+
+    def rank(self) -> Tensor:
+        return self.score.add(self.rejected > 0, alpha=_LAST)
+
+
+@loop()
+def keep_best(
+    first: int,
+    stop: int,
+    rows: ndarray,
+    cost: ndarray,
+    parameters: ndarray,
+    background_kind: ndarray,
+    score: ndarray,
+    rejected: ndarray,
+    handicap: ndarray,
+    novel: float,
+    entry: FitArrays,
+) -> None:
+    """The candidates of one spectrum stand together. A gain of more than `novel` opens the moves again."""
+    before = lowest = math.inf
+    for a in range(first, stop):
+        b = rows[a]
+        if a == first or b != rows[a - 1]:
+            before = lowest = entry.score[b] + _LAST * (entry.rejected[b] > 0)
+        rank = score[a] + _LAST * (rejected[a] > 0) + (handicap[a] if len(handicap) else 0.0)
+        if rank < lowest:
+            lowest, entry.tried[b] = rank, 0 if before - rank > novel else entry.tried[b]
+            entry.background_kind[b], entry.score[b], entry.rejected[b] = (
+                background_kind[a],
+                score[a],
+                rejected[a],
+            )
+            entry.cost[b] = cost[a]
+            for p in range(parameters.shape[1]):
+                entry.parameters[b, p] = parameters[a, p]
+
+
+class Standing(NamedTuple):
+    """Where each spectrum's search stands."""
+
+    best: ndarray  # (B,): its count
+    best_rank: ndarray  # (B,)
+    distinct: set[int]  # among `best`
+    tried: list[int]  # by count: the bits of `tried` that all spectra with such a fit have
+
+
+@loop()
+def _compare(
+    first: int,
+    stop: int,
+    counts: ndarray,
+    score: ndarray,
+    rejected: ndarray,
+    tried: ndarray,
+    rules: bool,
+    waived: ndarray,
+    best: ndarray,
+    best_rank: ndarray,
+    everywhere: ndarray,
+) -> None:
+    for b in range(first, stop):
+        best[b], best_rank[b] = counts[0], math.inf
+    for count in counts:
+        everywhere[count] = -1
+        for b in range(first, stop):
+            if score[count, b] < math.inf:
+                everywhere[count] &= tried[count, b]
+                rank = score[count, b] + _LAST * (rules and rejected[count, b] > 0)
+                rank -= count * waived[b] if len(waived) else 0.0
+                if rank < best_rank[b]:
+                    best[b], best_rank[b] = count, rank
+
+
+class Ledger:
+    """The `entries` by count, with their scores in one table."""
+
+    def __init__(self, size: int, most_lines: int) -> None:
+        self.entries: dict[int, Fits] = {}
+        self._counts = np.empty(0, np.int64)
+        # Only the rows of the entries are ever touched.
+        shape = most_lines + 1, size
+        self._score, self._rejected, self._tried = (
+            np.empty(shape),
+            np.empty(shape, np.int64),
+            np.empty(shape, np.int64),
+        )
+
+    def add(self, count: int, parameters: ndarray) -> None:
+        score, rejected, tried = self._score[count], self._rejected[count], self._tried[count]
+        score[:], rejected[:], tried[:] = math.inf, 0, 0
+        self.entries[count] = Fits(
+            FitArrays(parameters, rejected.copy(), score.copy(), score, rejected, tried)
+        )
+        self._counts = np.array(sorted(self.entries), np.int64)
+
+    def standing(self, rules: bool = True, waived: ndarray | None = None) -> Standing:
+        """Without `rules` no fit is rejected. `waived` (B,) is taken off the price of each line."""
+        size, tables = self._score.shape[1], (self._score, self._rejected, self._tried)
+        best, rank, everywhere = (
+            np.empty(size, np.int64),
+            np.empty(size),
+            np.empty(self._counts[-1] + 1, np.int64),
+        )
+        _compare(
+            size,
+            self._counts,
+            *tables,
+            rules,
+            np.empty(0) if waived is None else waived,
+            best,
+            rank,
+            everywhere,
+        )
+        return Standing(best, rank, set(best.tolist()), everywhere.tolist())
