@@ -120,7 +120,9 @@ def points_per_sample(reflection: ndarray) -> float:
 @helper
 def correlation_length(reflection: ndarray) -> float:
     """The full width of the noise's autocorrelation at half its height, in points: one if white."""
-    smooth = 2 * math.sqrt(math.log(2) / -math.log(min(max(reflection[0], 1e-6), 1 - 1e-6)))
+    if not reflection[0] > 0:
+        return max(points_per_sample(reflection) * math.log(2), 1.0)
+    smooth = 2 * math.sqrt(math.log(2) / -math.log(min(reflection[0], 1 - 1e-6)))
     return max(points_per_sample(reflection) * math.log(2), smooth, 1.0)
 
 

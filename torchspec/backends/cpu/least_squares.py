@@ -105,12 +105,16 @@ def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float)
     gain = evaluate(model, grid, work.full, work.idle, work.rows, work.curve, work.share)
     if count_size > 0:
         return weigh_counts(work.curve, work.y, work.zero, count_size, work.mask, work.taps, residual), gain
+    sums, weight = splat(residual, 0.0), work.taps[0] if n_taps <= 1 else grid.present
     for at in range(0, len(residual), lanes(residual)):
-        store(residual, at, load(work.curve, at) - load(work.y, at))
-    whiten(residual, 0, work.taps, n_taps)
-    sums = splat(residual, 0.0)
-    for at in range(0, len(residual), lanes(residual)):
-        sums += load(residual, at) * load(residual, at)
+        weighted = (load(work.curve, at) - load(work.y, at)) * load(weight, at)
+        store(residual, at, weighted)
+        sums += weighted * weighted
+    if n_taps > 1:
+        whiten(residual, 0, work.taps, n_taps)
+        sums = splat(residual, 0.0)
+        for at in range(0, len(residual), lanes(residual)):
+            sums += load(residual, at) * load(residual, at)
     return total(sums), gain
 
 
@@ -369,6 +373,6 @@ class Kernel:
 
         # A thread costs about as much to wake as so many Jacobian entries take to fit, or to evaluate once.
         run_on_threads(
-            work, min(count, count * self.entries // (200_000 if limits.iterations else 1_000_000))
+            work, min(count, count * self.entries // (30_000 if limits.iterations else 200_000))
         )
         return answers
