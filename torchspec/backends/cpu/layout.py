@@ -71,6 +71,7 @@ def pack_grid(x: Tensor, background: Background, dtype: torch.dtype) -> Grid:
     kind = _kind(dtype)
     lanes, x = lanes_of(kind), x.double()
     vectors = max(MAX_TAPS, -(-len(x) // lanes))  # the filter looks that far back
+    vectors += vectors % 2  # a peak takes them in pairs
     points = np.arange(len(x))
     slots = points % vectors * lanes + points // vectors
 

@@ -372,7 +372,5 @@ class Kernel:
             self._spare.append(space)
 
         # A thread costs about as much to wake as so many Jacobian entries take to fit, or to evaluate once.
-        run_on_threads(
-            work, min(count, count * self.entries // (30_000 if limits.iterations else 200_000))
-        )
+        run_on_threads(work, min(count, count * self.entries // (30_000 if limits.iterations else 200_000)))
         return answers

@@ -44,9 +44,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, registers: int = 1) -> None:
         self.dtype = dtype
-        self.lanes = REGISTER_BYTES * 8 // dtype.bitwidth
+        self.lanes = registers * REGISTER_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Vector({dtype} x {self.lanes})")
 
 
@@ -86,16 +86,32 @@ def lanes(typing: Any, array: Any) -> Any:
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """The vector at a flat index of a contiguous array. Nothing checks the index."""
-    vector = Vector(array.dtype)
+def _define_access(registers: int) -> tuple[Any, Any]:
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        """The vector at a flat index of a contiguous array. Nothing checks the index."""
+        vector = Vector(array.dtype, registers)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
-        return builder.load(_address(context, builder, array, args[0], args[1], kind), align=4)
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(vector)
+            return builder.load(_address(context, builder, array, args[0], args[1], kind), align=4)
 
-    return vector(array, types.intp), emit
+        return vector(array, types.intp), emit
+
+    @intrinsic
+    def splat(typing: Any, array: Any, value: Any) -> Any:
+        """A vector of the array's element type, with `value` in every lane."""
+        vector = Vector(array.dtype, registers)
+        return vector(array, value), lambda context, builder, _, args: _widen(
+            context, builder, args[1], value, vector
+        )
+
+    return load, splat
+
+
+load, splat = _define_access(1)
+# Two registers as one vector. In a long chain of operations, each then works while the other waits.
+load_pair, splat_pair = _define_access(2)
 
 
 @intrinsic
@@ -103,16 +119,8 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, args[0], args[1], args[2].type), align=4)
 
-    return types.void(array, types.intp, Vector(array.dtype)), emit
-
-
-@intrinsic
-def splat(typing: Any, array: Any, value: Any) -> Any:
-    """A vector of the array's element type, with `value` in every lane."""
-    vector = Vector(array.dtype)
-    return vector(array, value), lambda context, builder, _, args: _widen(
-        context, builder, args[1], value, vector
-    )
+    fits = isinstance(value, Vector) and value.dtype == array.dtype
+    return (types.void(array, types.intp, value), emit) if fits else None
 
 
 def _define_arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:

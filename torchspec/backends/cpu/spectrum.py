@@ -9,7 +9,7 @@ from torchspec.backends.cpu.routines import call, scratch
 from torchspec.backends.cpu.runtime import inner
 from torchspec.backends.cpu.shapes import FusedShape, by_shape
 from torchspec.backends.cpu.shapes.rare import AREA, SLOPES
-from torchspec.backends.cpu.simd import lanes, load, splat, store, sum_before, total
+from torchspec.backends.cpu.simd import lanes, load, load_pair, splat, splat_pair, store, sum_before, total
 from torchspec.nn.backgrounds import VANISHING_AREA
 
 _area_per_width = by_shape(lambda shape: shape.area)
@@ -129,10 +129,10 @@ def _adding(shape: FusedShape) -> Any:
     def add(x: ndarray, values: Any, first: int, stop: int, rows: ndarray, curve: ndarray) -> None:
         height, position, fwhm, extras = values
         length = len(x)
-        for at in range(0, length, lanes(x)):
-            profile, by_position, by_fwhm, by_extras = point(load(x, at), height, position, fwhm, extras)
+        for at in range(0, length, 2 * lanes(x)):
+            profile, by_position, by_fwhm, by_extras = point(load_pair(x, at), height, position, fwhm, extras)
             row = first * length + at
-            store(curve, at, load(curve, at) + height * profile)
+            store(curve, at, load_pair(curve, at) + height * profile)
             store(rows, row, profile)
             store(rows, row + length, by_position)
             store(rows, row + 2 * length, by_fwhm)
@@ -151,10 +151,15 @@ _add_peak = by_shape(_adding)
 
 @inner
 def vectors_of(model: Model, peak: int, full: ndarray) -> tuple:
-    """The peak's parameters as a shape's function takes them."""
+    """The peak's parameters as a shape's function takes them, for two vectors of points at once."""
     first, own = model.offsets[peak], extras_of(model, peak, full)
-    extras = splat(full, own[0]), splat(full, own[1]), splat(full, own[2])
-    return splat(full, full[first]), splat(full, full[first + 1]), splat(full, full[first + 2]), extras
+    extras = splat_pair(full, own[0]), splat_pair(full, own[1]), splat_pair(full, own[2])
+    return (
+        splat_pair(full, full[first]),
+        splat_pair(full, full[first + 1]),
+        splat_pair(full, full[first + 2]),
+        extras,
+    )
 
 
 @inner

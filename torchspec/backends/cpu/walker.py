@@ -14,6 +14,7 @@ from torchspec.backends.cpu.simd import (
     aligned_zeros,
     lanes,
     load,
+    load_pair,
     splat,
     store,
     sum_before,
@@ -76,9 +77,9 @@ def _replacing(shape: FusedShape) -> Any:
     @inner
     def replace(x: ndarray, values: Any, rows: ndarray, starts: Any, of_old: Any) -> None:
         (height, position, fwhm, extras), (old, new, source, target) = values, starts
-        for at in range(0, len(x), lanes(x)):
-            value = height * point(load(x, at), height, position, fwhm, extras)[0]
-            others = load(rows, source + at) - of_old * load(rows, old + at)
+        for at in range(0, len(x), 2 * lanes(x)):
+            value = height * point(load_pair(x, at), height, position, fwhm, extras)[0]
+            others = load_pair(rows, source + at) - of_old * load_pair(rows, old + at)
             store(rows, new + at, value)
             store(rows, target + at, others + value)
 
@@ -96,7 +97,7 @@ def replace_peak(
     length, index = len(x), np.uint64(peak)
     own, values = walker.accepted[index], vectors_of(model, peak, walker.full)
     starts = own * length, (own ^ 1) * length, source * length, target * length
-    rows, of_old = walker.rows, splat(x, 0.0 if afresh else 1.0)
+    rows, of_old = walker.rows, 0.0 if afresh else 1.0
     if model.shapes[index] >= 0:
         _replace(model.shapes[index], x, values, rows, starts, of_old)
         return

@@ -28,6 +28,21 @@ def _box(sums: ndarray, middle: int, reach: int) -> tuple[float, float]:
     return inner, sums[np.uintp(middle + 3 * reach + 2)] - sums[np.uintp(middle - 3 * reach - 1)] - inner
 
 
+@helper
+def _try_box(sums: ndarray, masses: ndarray, margin: int, reach: int, best: ndarray, chosen: ndarray) -> None:
+    """Keeps each point's largest signed square of a t-value, and the reach that gave it."""
+    for i in range(len(best)):
+        (inner, outer), (inside, around) = _box(sums, margin + i, reach), _box(masses, margin + i, reach)
+        inside, around = inside + _LEAST_MASS, around + _LEAST_MASS
+        excess = inner * around - outer * inside
+        score, before, earlier = (
+            excess * abs(excess) / (inside * around * (inside + around)),
+            best[i],
+            chosen[i],
+        )
+        best[i], chosen[i] = score if score > before else before, reach if score > before else earlier
+
+
 @loop(20)
 def _find_bumps(
     first: int,
@@ -55,26 +70,19 @@ def _find_bumps(
                 )
             sums[margin + i + 1], masses[margin + i + 1] = total, mass
         for reach in reaches:
-            for i in range(points if 2 * reach + 1 >= narrowest[b] or reach == reaches[-1] else 0):
-                (inner, outer), (inside, around) = (
-                    _box(sums, margin + i, reach),
-                    _box(masses, margin + i, reach),
-                )
-                inside, around = max(inside, _LEAST_MASS), max(around, _LEAST_MASS)
-                excess = inner * around - outer * inside
-                score = excess * abs(excess) / (inside * around * (inside + around))  # the signed square
-                chosen[i] = reach if score > best[i] else chosen[i]
-                best[i] = max(best[i], score)
+            if 2 * reach + 1 >= narrowest[b] or reach == reaches[-1]:
+                _try_box(sums, masses, margin, reach, best, chosen)
         for bump in bumps[b]:
-            at = 0
+            at, highest = 0, -math.inf
             for i in range(points):
-                at = i if best[i] > best[at] else at
+                if best[i] > highest:
+                    at, highest = i, best[i]
             reach, before, after = int(chosen[at]), max(at - 1, 0), min(at + 1, points - 1)
             (inner, outer), (inside, around) = (
                 _box(sums, margin + at, reach),
                 _box(masses, margin + at, reach),
             )
-            bump[0], bump[1] = abs(inner / max(inside, _LEAST_MASS) - outer / max(around, _LEAST_MASS)), x[at]
+            bump[0], bump[1] = abs(inner / (inside + _LEAST_MASS) - outer / (around + _LEAST_MASS)), x[at]
             bump[2] = (2 * reach + 1) * (x[after] - x[before]) / (after - before)
             for i in range(max(at - 2 * reach - 1, 0), min(at + 2 * reach + 2, points)):
                 best[i] = -math.inf

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +10,15 @@ from torch import Tensor
 
 from torchspec.backends.problems import Solved
 from torchspec.backends.solver import Solver
-from torchspec.compiled import array, tensor
+from torchspec.compiled import array, blank, tensor
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
-from torchspec.fitting.search.ledger import Fits, Ledger, Standing, keep_best
+from torchspec.fitting.search.ledger import Fits, Ledger, Standing, costs_to_beat, keep_best
 from torchspec.fitting.search.rules import objections
 from torchspec.likelihood.chunk import Chunk
+from torchspec.likelihood.rows import changed
 from torchspec.optim.problem import Limits
 
 
@@ -26,6 +27,13 @@ class Proposal(NamedTuple):
     rows: Tensor  # (A,)
     start: Tensor  # (A, P)
     background_kind: Tensor  # (A,)
+
+
+class Scored(NamedTuple):
+    fits: Solved
+    n_parameters: ndarray  # as charged
+    score: ndarray  # the criterion
+    rejected: ndarray  # the number of a rule that objects, or zero
 
 
 class Candidates:
@@ -39,9 +47,10 @@ class Candidates:
         self.rows = tensor(np.arange(len(n)))
         self.most = tensor(np.zeros(len(n), np.int64))  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
-        # If set, (B,): a fit of no higher cost leaves only noise. `explained` says where one has been found.
+        # Where starts that stay far behind are given up. Priors leave states few ways to catch up. Free peaks
+        # have many, until a fit leaves only noise: that is one within `noise_cost` (B,), if that is known.
+        self._races = np.full(len(n), isinstance(family, StateFamily))
         self.noise_cost: ndarray | None = None
-        self.explained = np.zeros(len(n), np.bool_)
         self._ledger = Ledger(
             len(n), chunk.x.shape[0] // 2 + thresholds.MOST_FURTHER_LINES if count is None else count + 1
         )
@@ -69,29 +78,22 @@ class Candidates:
         background_kind: Tensor,
         limits: Limits,
         details: bool = False,
-        to_beat: Tensor | None = None,
-    ) -> tuple[Solved, ndarray, ndarray]:
-        """The fits, their criterion, and the rule that rejects each."""
-        chunk, family = self.chunk, self.family
+        races: bool = False,
+    ) -> Scored:
+        """With `races`, a start may be given up for staying far behind its spectrum's entry."""
+        chunk, family, size = self.chunk, self.family, rows.shape[0]
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        if to_beat is not None:
-            attempts = replace(attempts, to_beat=to_beat)
+        if races and count in self.entries and np.count_nonzero(self._races):
+            own = self.entries[count].arrays, self._races, self.penalty, chunk.n, chunk.noise.variance
+            (to_beat,) = costs_to_beat(size, rows, n_parameters, *own, out=(blank(start.dtype, size),))
+            attempts = changed(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
-        score = array(self.score(rows, found.cost, n_parameters))
-        if not (self.applies_rules and count and isinstance(family, OpenFamily)):
-            return found, score, np.zeros(len(score), np.int64)
-        lines = family.lines(count, array(found.parameters))
-        return found, score, array(objections(family, chunk, rows, lines, found.cost)).max(-1)
-
-    def _to_beat(self, count: int, rows: Tensor) -> Tensor | None:
-        """Once a fit leaves only noise, a start that stays far behind can at best lead back to it."""
-        if self.noise_cost is None or not self.explained.any():
-            return None
-        entry, own = self.entry(count).arrays, array(rows)
-        bar = entry.cost * np.exp(thresholds.FAR_BEHIND * array(self.penalty) / array(self.chunk.n))
-        bar[~self.explained | (entry.rejected > 0) | np.isinf(entry.score)] = math.inf
-        return tensor(bar[own].astype(entry.parameters.dtype))
+        rejected = np.zeros(size, np.int64)
+        if self.applies_rules and count and isinstance(family, OpenFamily):
+            lines = family.lines(count, array(found.parameters))
+            rejected = array(objections(family, chunk, rows, lines, found.cost)).max(-1)
+        return Scored(found, array(n_parameters), array(self.score(rows, found.cost, n_parameters)), rejected)
 
     def offer(
         self,
@@ -103,24 +105,21 @@ class Candidates:
         handicap: Tensor | None = None,
     ) -> None:
         """Fits candidates, and keeps each row's best if it beats the entry. A row's must stand together."""
-        size = rows.shape[0]
-        if size == 0:
+        if rows.shape[0] == 0:
             return
-        found, score, rejected = self.solve(
-            count, rows, start, background_kind, limits, False, self._to_beat(count, rows)
+        found, n_parameters, score, rejected = self.solve(
+            count, rows, start, background_kind, limits, races=True
         )
         novel = thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES
-        fits = (
-            found.parameters,
-            background_kind,
-            score,
-            rejected,
-            np.empty(0) if handicap is None else handicap.double(),
+        fits, entry = (
+            (found.cost, n_parameters, found.parameters, background_kind, score, rejected),
+            self.entry(count).arrays,
         )
-        entry = self.entry(count).arrays
-        keep_best(size, rows, found.cost, *fits, novel, entry)
+        keep_best(
+            len(score), rows, *fits, np.empty(0) if handicap is None else handicap.double(), novel, entry
+        )
         if self.noise_cost is not None:
-            self.explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
+            self._races |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""
@@ -129,7 +128,9 @@ class Candidates:
         if len(own) == 0:
             return None
         rows, start, kinds = map(tensor, (own, entry.parameters[own], entry.background_kind[own]))
-        found, entry.score[own], entry.rejected[own] = self.solve(count, rows, start, kinds, limits, details)
+        found, entry.n_parameters[own], entry.score[own], entry.rejected[own] = self.solve(
+            count, rows, start, kinds, limits, details
+        )
         entry.parameters[own], entry.cost[own] = array(found.parameters), array(found.cost)
         return found
 

@@ -8,6 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.compiled import loop, tensor
+from torchspec.fitting.search import thresholds
 
 # Ranks a fit that a rule rejects behind every other.
 _LAST = 1e9
@@ -19,6 +20,7 @@ class FitArrays(NamedTuple):
     parameters: ndarray  # (B, P)
     background_kind: ndarray  # (B,)
     cost: ndarray  # (B,), float64
+    n_parameters: ndarray  # (B,), float64: as charged
     score: ndarray  # (B,), float64: the criterion
     rejected: ndarray  # (B,): the number of a rule that objects, or zero
     tried: ndarray  # (B,): one bit for each move that the search has made from here
@@ -46,6 +48,7 @@ def keep_best(
     stop: int,
     rows: ndarray,
     cost: ndarray,
+    n_parameters: ndarray,
     parameters: ndarray,
     background_kind: ndarray,
     score: ndarray,
@@ -68,9 +71,34 @@ def keep_best(
                 score[a],
                 rejected[a],
             )
-            entry.cost[b] = cost[a]
+            entry.cost[b], entry.n_parameters[b] = cost[a], n_parameters[a]
             for p in range(parameters.shape[1]):
                 entry.parameters[b, p] = parameters[a, p]
+
+
+@loop()
+def costs_to_beat(
+    first: int,
+    stop: int,
+    rows: ndarray,
+    n_parameters: ndarray,
+    entry: FitArrays,
+    races: ndarray,
+    penalty: ndarray,
+    n: ndarray,
+    variance: ndarray,
+    found: ndarray,
+) -> None:
+    """The cost at which each candidate would be far behind an entry that the rules allow."""
+    for a in range(first, stop):
+        b, found[a] = rows[a], math.inf
+        if races[b] and entry.rejected[b] == 0 and entry.score[b] < math.inf:
+            lag = penalty[b] * (thresholds.FAR_BEHIND + entry.n_parameters[b] - n_parameters[a])
+            found[a] = (
+                entry.cost[b] * math.exp(lag / n[b])
+                if math.isnan(variance[b])
+                else entry.cost[b] + lag * variance[b]
+            )
 
 
 class Standing(NamedTuple):
@@ -127,7 +155,7 @@ class Ledger:
         score, rejected, tried = self._score[count], self._rejected[count], self._tried[count]
         score[:], rejected[:], tried[:] = math.inf, 0, 0
         self.entries[count] = Fits(
-            FitArrays(parameters, rejected.copy(), score.copy(), score, rejected, tried)
+            FitArrays(parameters, rejected.copy(), score.copy(), score.copy(), score, rejected, tried)
         )
         self._counts = np.array(sorted(self.entries), np.int64)
 

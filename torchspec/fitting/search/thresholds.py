@@ -16,9 +16,10 @@ NEW_STATES = 2.0
 NEAR_MISS = 0.25
 # The allowance shrinks every gain, and one broad line over three is hardly bettered by two.
 STATE_NEAR_MISS = 0.6
-# A fit leaves only noise if its cost is within this factor of a rough estimate of that. Starts that lag
-# by the price of so many parameters may then be given up. Before that, a slow start too often wins.
-ONLY_NOISE, FAR_BEHIND = 1.3, 4.0
+# A start is far behind if it lags the best fit with as many lines by the price of so many parameters.
+FAR_BEHIND = 4.0
+# A fit leaves only noise if its cost is within this factor of a rough estimate of that.
+ONLY_NOISE = 1.3
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
 CLOSE_CALL = 2.0
 # The default of `max_peaks`. A Raman spectrum has many bands, and a core level few states.
