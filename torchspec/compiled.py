@@ -29,7 +29,7 @@ _KINDS: dict[torch.dtype, type] = {
     torch.bool: np.bool_,
 }
 # Waking a thread, and being woken by it, pays from this many shares of a loop's rows.
-_LEAST_SHARES = 6
+_LEAST_SHARES = 3
 # Each helper, and once a loop has needed it its compiled form and digest.
 _HELPERS: dict[Any, tuple[Any, bytes] | None] = {}
 

@@ -100,7 +100,7 @@ def _fit_by_search(plan: Plan, chunk: Chunk) -> tuple[Candidates, Tensor]:
         if settings.search != "published":
             finder.scout()
         settle_noise(candidates, plan.noise, thresholds.RANKING, explore)
-    else:
+    elif plan.count is None and settings.search == "fast":
         candidates.noise_cost = noise_cost(chunk)
     explore()
     if settings.search == "exhaustive":

@@ -252,7 +252,7 @@ class Noise:
         old, new = array(self.taps), array(other.taps)
         taps = np.zeros((len(old), max(old.shape[1], new.shape[1]), old.shape[2]), old.dtype)
         taps[:, : old.shape[1]] = old
-        taps[array(rows), : new.shape[1]], taps[array(rows), new.shape[1] :] = new, 0
+        taps[array(rows), : new.shape[1]], taps[array(rows), new.shape[1] : old.shape[1]] = new, 0
         self.taps = tensor(taps)
         names = ["kind", "weight", "reflection", "n_parameters", "silent", "variance"]
         if other.size is not None:

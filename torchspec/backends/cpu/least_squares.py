@@ -68,6 +68,7 @@ class _Work(NamedTuple):
     share: ndarray
     residual: ndarray
     prior_rows: ndarray
+    prior_slopes: ndarray  # by term
     normal: ndarray  # JᵀJ, then the gradient
     scratch: ndarray
     chain: ndarray
@@ -80,7 +81,7 @@ class _Work(NamedTuple):
     idle: ndarray  # by slot
 
 
-def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
+def _workspace(model: Model, grid: Grid, n_free: int, priors: Priors) -> _Work:
     kind, length = grid.x.dtype, len(grid.x)
     side = -(-(max(model.n_parameters, n_free) + 1) // 4) * 4
     stride = -(-side // lanes_of(kind)) * lanes_of(kind)
@@ -90,7 +91,13 @@ def _workspace(model: Model, grid: Grid, n_free: int, n_priors: int) -> _Work:
     columns, places = np.zeros((2, n_free), np.int64)
     return _Work(
         *(y, taps, zero, mask, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
-        *(np.zeros((n_priors, 2)), normal, scratch, np.zeros((model.n_parameters, n_free), kind)),
+        *(
+            np.zeros((len(priors.knee), 2)),
+            np.zeros(len(priors.sources)),
+            normal,
+            scratch,
+            np.zeros((model.n_parameters, n_free), kind),
+        ),
         *(np.zeros(model.n_parameters, kind), np.zeros(n_free, kind), columns, places),
         *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_), np.zeros(model.n_parameters, np.bool_)),
     )
@@ -120,7 +127,7 @@ def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float)
 
 @inner
 def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: float, count: int) -> None:
-    """The background's coefficients are the last free parameters, and are never linked."""
+    """Of the first `count` columns. The background's coefficients are the last of those, and never linked."""
     first_term, of_peaks = len(work.free) - (model.n_parameters - model.offsets[-1]), count
     while of_peaks and work.columns[of_peaks - 1] >= first_term:
         of_peaks -= 1
@@ -141,21 +148,40 @@ def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: 
 
 
 @inner
-def _choose_columns(problems: Problems, index: int, work: _Work, every: bool) -> int:
-    """Puts the start and the bounds in place, and returns the number of columns."""
-    count = 0
-    for k in range(len(work.free)):
-        lower, upper = problems.lower[index, k], problems.upper[index, k]
-        work.free[k], work.places[k] = min(max(problems.start[index, k], lower), upper), -1
-        if every or lower < upper:
-            work.columns[count], work.places[k] = k, count
-            work.vectors[1, count], work.vectors[2, count], work.vectors[3, count] = (
-                lower,
-                upper,
-                work.free[k],
-            )
-            count += 1
-    return count
+def _add_empty_columns(normal: ndarray, drawn: int, count: int) -> None:
+    """Extends the normal equations of `drawn` columns to `count`."""
+    for i in range(count if drawn < count else 0):
+        gradient = normal[i, drawn] if i < drawn else 0.0
+        for j in range(drawn if i < drawn else 0, count):
+            normal[i, j] = 0.0
+        normal[i, count] = gradient
+
+
+@inner
+def _choose_columns(
+    model: Model, problems: Problems, index: int, work: _Work, every: bool
+) -> tuple[int, int]:
+    """Puts the start and the bounds in place. Returns the number of columns that move the curve, and of all.
+
+    The others, which only priors hold, come last.
+    """
+    first_term, drawn, count = len(work.free) - (model.n_parameters - model.offsets[-1]), 0, 0
+    for turn in range(2):
+        drawn = count
+        for k in range(len(work.free)):
+            if (k < first_term and model.moved_starts[k] == model.moved_starts[k + 1]) != turn:
+                continue
+            lower, upper = problems.lower[index, k], problems.upper[index, k]
+            work.free[k], work.places[k] = min(max(problems.start[index, k], lower), upper), -1
+            if every or lower < upper:
+                work.columns[count], work.places[k] = k, count
+                work.vectors[1, count], work.vectors[2, count], work.vectors[3, count] = (
+                    lower,
+                    upper,
+                    work.free[k],
+                )
+                count += 1
+    return drawn, count
 
 
 @inner
@@ -230,7 +256,7 @@ def _minimise(
     iterations, tolerance, precision = limits
     to_beat = problems.to_beat[index] if len(problems.to_beat) else math.inf
     count_size = problems.count_size[problems.rows[index]] if len(problems.count_size) else 0.0
-    count = _choose_columns(problems, index, work, len(answers.normal) > 0)
+    drawn, count = _choose_columns(model, problems, index, work, len(answers.normal) > 0)
     best, trial, step = work.vectors[0], work.vectors[3], work.vectors[4][:count]
     own, scale = (index, problems.prior_scale[index]) if len(problems.prior_scale) else (0, 0.0)
     centre, weight = problems.prior_centre[own], problems.prior_weight[own]
@@ -247,8 +273,17 @@ def _minimise(
             cost = trial_cost
             for k in range(count):
                 best[k] = trial[k]
-            _normal_equations(model, grid, work, n_taps, step_gain, count)
-            add_priors(priors, work.free, work.prior_rows[: len(centre)], work.places, count, work.normal)
+            _normal_equations(model, grid, work, n_taps, step_gain, drawn)
+            _add_empty_columns(work.normal, drawn, count)
+            add_priors(
+                priors,
+                work.free,
+                work.prior_rows[: len(centre)],
+                work.prior_slopes,
+                work.places,
+                count,
+                work.normal,
+            )
             if len(answers.curve):
                 for at in range(0, len(work.curve), lanes(work.curve)):
                     store(work.best_curve, at, load(work.curve, at))
@@ -325,7 +360,7 @@ def _compile(stamp: int) -> Any:
             if len(answers.normal):
                 for i in range(len(work.held)):
                     for j in range(len(work.held)):
-                        answers.normal[index, i, j] = work.normal[i, j]
+                        answers.normal[index, i, j] = work.normal[work.places[i], work.places[j]]
             index = take_ticket(next_)
         return stamp
 
@@ -367,7 +402,7 @@ class Kernel:
             try:
                 space = self._spare.pop()
             except IndexError:
-                space = _workspace(model, grid, n_free, len(priors.knee))
+                space = _workspace(model, grid, n_free, priors)
             _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
             self._spare.append(space)
 

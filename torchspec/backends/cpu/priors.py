@@ -2,7 +2,7 @@
 
 import math
 
-from numpy import ndarray
+from numpy import ndarray, uintp
 
 from torchspec.backends.cpu.layout import Priors
 from torchspec.backends.cpu.runtime import inner
@@ -18,8 +18,8 @@ def prior_cost(
         value = slope = 0.0
         if weight[row] != 0:
             measured, knee = 0.0, priors.knee[row]
-            for term in range(priors.starts[row], priors.starts[row + 1]):
-                own = free[priors.sources[term]]
+            for term in range(uintp(priors.starts[row]), uintp(priors.starts[row + 1])):
+                own = free[uintp(priors.sources[term])]
                 measured += priors.factors[term] * (math.log(own) if priors.logarithmic[row] else own)
             z = (measured - centre[row]) * weight[row]
             if z <= 0 or not priors.one_sided[row]:
@@ -35,18 +35,29 @@ def prior_cost(
 
 @inner
 def add_priors(
-    priors: Priors, free: ndarray, rows: ndarray, places: ndarray, count: int, normal: ndarray
+    priors: Priors,
+    free: ndarray,
+    rows: ndarray,
+    slopes: ndarray,
+    places: ndarray,
+    count: int,
+    normal: ndarray,
 ) -> None:
     """Adds `rows` to JᵀJ and its gradient, column `count`. `places` has each parameter's column, or -1."""
     for row in range(len(rows)):
-        first, stop = priors.starts[row], priors.starts[row + 1]
+        first, stop = uintp(priors.starts[row]), uintp(priors.starts[row + 1])
         for term in range(first, stop if rows[row, 1] != 0 else first):
-            source = priors.sources[term]
-            if places[source] >= 0:
-                slope = rows[row, 1] * priors.factors[term] / (free[source] if priors.logarithmic[row] else 1)
-                normal[places[source], count] += slope * rows[row, 0]
-                for other in range(first, stop):
-                    index = priors.sources[other]
-                    if places[index] >= 0:
-                        own = priors.factors[other] / (free[index] if priors.logarithmic[row] else 1)
-                        normal[places[source], places[index]] += slope * rows[row, 1] * own
+            source = uintp(priors.sources[term])
+            slopes[term] = rows[row, 1] * priors.factors[term]
+            if priors.logarithmic[row]:
+                slopes[term] /= free[source]
+            if places[source] < 0:
+                continue
+            place = uintp(places[source])
+            normal[place, uintp(count)] += slopes[term] * rows[row, 0]
+            normal[place, place] += slopes[term] * slopes[term]
+            for other in range(first, term):
+                column = places[uintp(priors.sources[other])]
+                if column >= 0:
+                    normal[place, uintp(column)] += slopes[term] * slopes[other]
+                    normal[uintp(column), place] += slopes[term] * slopes[other]

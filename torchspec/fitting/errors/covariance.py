@@ -19,7 +19,7 @@ _RIDGE = 1e-13
 UNDETERMINED_INFLATION = 1e11
 
 
-@loop(100)
+@loop(30)
 def _invert(
     first: int,
     stop: int,

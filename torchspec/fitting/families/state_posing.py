@@ -40,7 +40,7 @@ def _sort_lines(start: ndarray, posing: Posing, ordered: ndarray) -> None:
             line -= size
 
 
-@loop(1000)
+@loop(300)
 def pose_states(
     first: int,
     stop: int,

@@ -43,7 +43,7 @@ def _try_box(sums: ndarray, masses: ndarray, margin: int, reach: int, best: ndar
         best[i], chosen[i] = score if score > before else before, reach if score > before else earlier
 
 
-@loop(20)
+@loop(30)
 def _find_bumps(
     first: int,
     stop: int,

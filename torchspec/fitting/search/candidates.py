@@ -13,7 +13,6 @@ from torchspec.backends.solver import Solver
 from torchspec.compiled import array, blank, tensor
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
-from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.ledger import Fits, Ledger, Standing, costs_to_beat, keep_best
 from torchspec.fitting.search.rules import objections
@@ -47,10 +46,10 @@ class Candidates:
         self.rows = tensor(np.arange(len(n)))
         self.most = tensor(np.zeros(len(n), np.int64))  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
-        # Where starts that stay far behind are given up. Priors leave states few ways to catch up. Free peaks
-        # have many, until a fit leaves only noise: that is one within `noise_cost` (B,), if that is known.
-        self._races = np.full(len(n), isinstance(family, StateFamily))
+        # If set, (B,): about the cost of a fit that leaves only noise. Once there is such a fit, starts that
+        # stay far behind it are given up. Until then, a slow start wins too often for that.
         self.noise_cost: ndarray | None = None
+        self._explained = np.zeros(len(n), np.bool_)
         self._ledger = Ledger(
             len(n), chunk.x.shape[0] // 2 + thresholds.MOST_FURTHER_LINES if count is None else count + 1
         )
@@ -80,11 +79,13 @@ class Candidates:
         details: bool = False,
         races: bool = False,
     ) -> Scored:
-        """With `races`, a start may be given up for staying far behind its spectrum's entry."""
+        """With `races`, a start may be given up for staying far behind its spectrum's best fit."""
         chunk, family, size = self.chunk, self.family, rows.shape[0]
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        if races and count in self.entries and np.count_nonzero(self._races):
-            own = self.entries[count].arrays, self._races, self.penalty, chunk.n, chunk.noise.variance
+        if races and self.noise_cost is not None and count in self.entries and self._explained.any():
+            lag = thresholds.FAR_BEHIND * array(self.penalty)
+            goal = np.where(self._explained, self._ledger.standing().best_rank + lag, math.inf)
+            own = self.entries[count].arrays, goal, self.penalty, chunk.n, chunk.noise.variance
             (to_beat,) = costs_to_beat(size, rows, n_parameters, *own, out=(blank(start.dtype, size),))
             attempts = changed(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
@@ -119,7 +120,7 @@ class Candidates:
             len(score), rows, *fits, np.empty(0) if handicap is None else handicap.double(), novel, entry
         )
         if self.noise_cost is not None:
-            self._races |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
+            self._explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""

@@ -8,7 +8,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.compiled import loop, tensor
-from torchspec.fitting.search import thresholds
 
 # Ranks a fit that a rule rejects behind every other.
 _LAST = 1e9
@@ -83,17 +82,17 @@ def costs_to_beat(
     rows: ndarray,
     n_parameters: ndarray,
     entry: FitArrays,
-    races: ndarray,
+    goal: ndarray,
     penalty: ndarray,
     n: ndarray,
     variance: ndarray,
     found: ndarray,
 ) -> None:
-    """The cost at which each candidate would be far behind an entry that the rules allow."""
+    """The cost at which each candidate would be at the `goal` (B,) of the criterion, if it has an entry."""
     for a in range(first, stop):
         b, found[a] = rows[a], math.inf
-        if races[b] and entry.rejected[b] == 0 and entry.score[b] < math.inf:
-            lag = penalty[b] * (thresholds.FAR_BEHIND + entry.n_parameters[b] - n_parameters[a])
+        if goal[b] < _LAST and entry.score[b] < math.inf:
+            lag = goal[b] - entry.score[b] + penalty[b] * (entry.n_parameters[b] - n_parameters[a])
             found[a] = (
                 entry.cost[b] * math.exp(lag / n[b])
                 if math.isnan(variance[b])

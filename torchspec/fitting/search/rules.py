@@ -90,7 +90,7 @@ def _in_turn(rules: Sequence[Rule], number: int = 1) -> Callable[[Line, Least], 
 _first_objector = _in_turn(list(RULES.values()))
 
 
-@loop(2000)
+@loop(600)
 def _apply_rules(
     first: int,
     stop: int,
