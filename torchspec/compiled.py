@@ -148,18 +148,19 @@ class Loop:
         if rows < _LEAST_SHARES * self.rows_a_thread:
             self.compiled(0, rows, *arrays, *out)
         else:
-            run, firsts = self.compiled, iter(range(0, rows, self.rows_a_thread))
+            share = max(self.rows_a_thread, rows // (4 * torch.get_num_threads()))
+            run, firsts = self.compiled, iter(range(0, rows, share))
 
             def work() -> None:
                 for first in firsts:
-                    run(first, min(first + self.rows_a_thread, rows), *arrays, *out)
+                    run(first, min(first + share, rows), *arrays, *out)
 
             run_on_threads(work, rows // self.rows_a_thread)
         return list(map(tensor, out))
 
 
 def loop(rows_a_thread: int = 2**40) -> Callable[[Callable[..., None]], Loop]:
-    """Makes a `Loop`. Threads take `rows_a_thread` at a time, which should be about 0.2 ms of work."""
+    """Makes a `Loop`. A thread takes at least `rows_a_thread`, which should be about 0.2 ms of work."""
     return lambda function: Loop(function, rows_a_thread)
 
 

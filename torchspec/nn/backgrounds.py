@@ -155,5 +155,6 @@ class Shirley(Polynomial):
         return coefficients[..., : self.terms] @ basis + step * share, moved, own
 
     def guess(self, x: Tensor, low_end: Tensor, high_end: Tensor) -> Tensor:
-        unused = [torch.zeros_like(low_end) for _ in self.coefficients[2:]]
-        return torch.stack([low_end, *unused, high_end - low_end], -1)
+        start = low_end.new_zeros(len(low_end), len(self.coefficients))
+        start[:, 0], start[:, -1] = low_end, high_end - low_end
+        return start

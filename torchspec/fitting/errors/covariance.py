@@ -17,6 +17,7 @@ from torchspec.nn.registry import arithmetic_area
 # Keeps a singular matrix invertible. A parameter that only this holds up comes out as undetermined.
 _RIDGE = 1e-13
 UNDETERMINED_INFLATION = 1e11
+_PADDING = 4  # rows are whole vectors
 
 
 @loop(30)
@@ -30,7 +31,12 @@ def _invert(
     inflation: ndarray,
 ) -> None:
     size = free.shape[1]
-    work, unit, used = np.zeros((size + 1, size)), np.zeros(size), np.zeros(size)
+    work, pivot_row, unit, used = (
+        np.zeros((size, size + _PADDING)),
+        np.zeros(size + _PADDING),
+        np.zeros(size),
+        np.zeros(size),
+    )
     for b in range(first, stop):
         count = 0
         for p in range(size):
@@ -43,20 +49,24 @@ def _invert(
                     1 / math.sqrt(normal[b, p, p] + (prior[b, p] if len(prior) else 0.0)),
                 )
                 count += 1
+        padded = count + -count % _PADDING
         for i in range(count):
-            for j in range(count):
-                work[i, j] = normal[b, np.uintp(used[i]), np.uintp(used[j])] * unit[i] * unit[j]
+            for j in range(padded):
+                work[i, j] = (
+                    normal[b, np.uintp(used[i]), np.uintp(used[j])] * unit[i] * unit[j] if j < count else 0.0
+                )
             work[i, i] = 1 + _RIDGE
         for k in range(count):  # Gauss–Jordan, which needs no pivoting on a positive definite matrix
             per_pivot, work[k, k] = 1 / work[k, k], 1.0
-            for j in range(count):
-                work[size, j] = work[k, j] * per_pivot
+            for j in range(padded):
+                pivot_row[j] = work[k, j] * per_pivot
             for i in range(count):
-                factor, work[i, k] = work[i, k], 0.0
-                for j in range(count):
-                    work[i, j] -= factor * work[size, j]
-            for j in range(count):
-                work[k, j] = work[size, j]
+                factor = work[i, k]
+                for j in range(padded):
+                    work[i, j] -= factor * pivot_row[j]
+                work[i, k] = -factor * per_pivot
+            for j in range(padded):
+                work[k, j] = pivot_row[j]
         for i in range(count):
             inflation[b, np.uintp(used[i])] = work[i, i] if work[i, i] > 0.99 else math.inf
             for j in range(count):

@@ -1,5 +1,6 @@
 """What every family provides."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled
 from torchspec.model.description import AMPLITUDE, EXTRA
+from torchspec.nn.backgrounds import Shirley
 from torchspec.nn.model import SpectrumModel
 
 
@@ -134,4 +136,12 @@ class Family:
         return peaks
 
     def first_coefficients(self, chunk: Chunk) -> Tensor:
-        return self.backgrounds.background.guess(chunk.x, *map(tensor, array(chunk.end_levels).T))
+        if self._from_ends is not None:
+            return tensor((array(chunk.end_levels) @ self._from_ends).astype(array(chunk.y).dtype))
+        return self.backgrounds.background.guess(chunk.x, *chunk.end_levels.unbind(-1))
+
+    @functools.cached_property
+    def _from_ends(self) -> ndarray | None:
+        """A step's guess is linear in the data's two ends, and quicker as a matrix."""
+        background, ends = self.backgrounds.background, torch.eye(2, dtype=torch.float64)
+        return background.guess(ends[0], *ends).numpy() if type(background) is Shirley else None

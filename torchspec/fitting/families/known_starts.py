@@ -84,7 +84,7 @@ def candidate_starts(
     amplitudes, unknown = array(family.slots) == AMPLITUDE, np.isnan(given if given.ndim == 1 else given[0])
     scaled = given / np.where(amplitudes, array(chunk.scale)[:, None], 1.0)
     start = tensor(scaled[:, None].astype(array(chunk.y).dtype))
-    handicap = start.new_zeros(1)
+    handicap = tensor(np.zeros(1, array(start).dtype))
     if unknown.any():
         bounds = family.peak_bounds(family.count, chunk, torch.arange(len(chunk)))
         lower, upper = (bound[:, None].to(start) for bound in bounds)

@@ -29,18 +29,13 @@ def _box(sums: ndarray, middle: int, reach: int) -> tuple[float, float]:
 
 
 @helper
-def _try_box(sums: ndarray, masses: ndarray, margin: int, reach: int, best: ndarray, chosen: ndarray) -> None:
-    """Keeps each point's largest signed square of a t-value, and the reach that gave it."""
-    for i in range(len(best)):
+def _try_box(sums: ndarray, masses: ndarray, margin: int, reach: int, score: ndarray) -> None:
+    """Writes the signed square of each point's t-value."""
+    for i in range(len(score)):
         (inner, outer), (inside, around) = _box(sums, margin + i, reach), _box(masses, margin + i, reach)
         inside, around = inside + _LEAST_MASS, around + _LEAST_MASS
         excess = inner * around - outer * inside
-        score, before, earlier = (
-            excess * abs(excess) / (inside * around * (inside + around)),
-            best[i],
-            chosen[i],
-        )
-        best[i], chosen[i] = score if score > before else before, reach if score > before else earlier
+        score[i] = excess * abs(excess) / (inside * around * (inside + around))
 
 
 @loop(30)
@@ -56,7 +51,7 @@ def _find_bumps(
 ) -> None:
     points, margin = len(x), 3 * reaches[-1] + 1
     sums, masses = np.zeros(points + 2 * margin + 1), np.zeros(points + 2 * margin + 1)
-    best, chosen = np.zeros(points), np.zeros(points)
+    best, chosen, score = np.zeros(points), np.zeros(points), np.zeros(points)
     for b in range(first, stop):
         total = mass = 0.0
         for i in range(points + margin):
@@ -71,7 +66,10 @@ def _find_bumps(
             sums[margin + i + 1], masses[margin + i + 1] = total, mass
         for reach in reaches:
             if 2 * reach + 1 >= narrowest[b] or reach == reaches[-1]:
-                _try_box(sums, masses, margin, reach, best, chosen)
+                _try_box(sums, masses, margin, reach, score)
+                for i in range(points):
+                    chosen[i] += (score[i] > best[i]) * (reach - chosen[i])
+                    best[i] = max(best[i], score[i])
         for bump in bumps[b]:
             at, highest = 0, -math.inf
             for i in range(points):
