@@ -196,7 +196,7 @@ def check(
     if len(source) == 0:
         raise InputError("y holds no spectra: the batch is empty.")
 
-    points = source.x.detach().cpu().numpy()
+    points = source.x.detach().to("cpu", copy=True).numpy()
     inside = _points_in_window(points, window, min_points)
     points = points[inside]
     low, high = float(points.min()), float(points.max())

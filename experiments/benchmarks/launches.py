@@ -1,5 +1,7 @@
 """How many kernels a GPU would launch, and how often the host would wait for it. It needs no GPU.
 
+It also times the host's own share of a large batch, which no GPU can shorten.
+
 Calls run on the tests' stand-in device, and a dispatch mode counts each operation that computes there. Some
 take a few launches on a real device, such as a sort or a factorisation, so the counts are a lower limit.
 """
@@ -8,6 +10,7 @@ import argparse
 import collections
 import contextlib
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -146,9 +149,26 @@ def count_sweeps(kind, sweeps):
     return counter, sweeps
 
 
+def host_share(bank, **keywords):
+    """The microseconds a spectrum that a fit on the CPU spends outside its solves, and in all."""
+    solve, solving = CpuBackend.solve, []
+
+    def timed(*arguments):
+        began, found = time.perf_counter(), solve(*arguments)
+        solving.append(time.perf_counter() - began)
+        return found
+
+    ts.fit(bank.x, bank.y[:200], **keywords)
+    with mock.patch.object(CpuBackend, "solve", timed):
+        began = time.perf_counter()
+        ts.fit(bank.x, bank.y, **keywords)
+        seconds = time.perf_counter() - began
+    return 1e6 * (seconds - sum(solving)) / len(bank.y), 1e6 * seconds / len(bank.y)
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few spectra and sweeps, and no search")
+    parser.add_argument("--quick", action="store_true", help="a few spectra and sweeps")
     parser.add_argument("--only", default="", help="the rows whose name holds this text")
     parser.add_argument("--where", type=int, default=0, help="list so many functions that launch the most")
     options = parser.parse_args(argv)
@@ -156,11 +176,11 @@ def main(argv=None):
     given = {"start": known_start(), **PAPER_MODEL}
     rows = {
         "a known model": (300, lambda: count_fit(known, **given)),
+        "the search, defaults": (30_000, lambda: count_fit(search_bank(1 if options.quick else 200))),
         "a sweep": ("a few", lambda: count_sweeps(captured.CapturedSweeper, sweeps)),
     }
     if not options.quick:
         rows |= {
-            "the search, defaults": (30_000, lambda: count_fit(search_bank(200))),
             "the search, published": (30_000, lambda: count_fit(search_bank(200), **PAPER_MODEL)),
             "a known model, tensor path": ("", lambda: count_fit(known, backend="tensor", **given)),
             "a sweep, tensor path": ("", lambda: count_sweeps(TensorSweeper, 4)),
@@ -175,6 +195,13 @@ def main(argv=None):
         print(f"{name:28}{found[name]:10,.0f}{target:>8}{waits:8,.0f}{counter.solves:8}")
         for place, count in counter.launches.most_common(options.where):
             print(f"{count / repeats:38,.0f}{counter.waits[place] / repeats:16,.0f}  {place}")
+    large = {
+        "a known model": lambda: host_share(known_bank(20_000), **given),
+        "the search, defaults": lambda: host_share(search_bank(4000)),
+        "the search, published": lambda: host_share(search_bank(4000), **PAPER_MODEL),
+    }
+    for name in (name for name in large if options.only in name and not options.quick):
+        print("{}: the host's share is {:,.0f} of {:,.0f} µs a spectrum".format(name, *large[name]()))
     return found
 
 

@@ -1,5 +1,7 @@
 """Problems on which a kernel must agree with the tensor path."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -87,6 +89,8 @@ def assert_agrees(backend, x, arguments):
     for field in ("cost", "curve", "normal"):
         ours, reference = getattr(fused, field), getattr(tensor, field)
         np.testing.assert_allclose(ours, reference, atol=close * float(reference.abs().max()))
+    drawn = (Solver(x, kind).peaks_and_curve(arguments[0], arguments[3].start) for kind in both)
+    torch.testing.assert_close(*drawn, rtol=0, atol=close * float(tensor.curve.abs().max()))
     limits = Limits(200, 1e-7 if dtype == torch.float32 else 1e-14)
     fused, tensor = (Solver(x, kind).solve(*arguments, limits, kind is TensorBackend) for kind in both)
     assert fused.converged.all() and tensor.converged.all()
@@ -95,3 +99,13 @@ def assert_agrees(backend, x, arguments):
     apart = (fused.parameters - tensor.parameters)[..., None]
     squared = (apart.mT @ tensor.normal @ apart).flatten() / (tensor.cost / len(x))
     assert squared.max() < (0.1 if dtype == torch.float32 else 1e-4) ** 2
+
+
+def assert_gives_up_only_the_hopeless(backend):
+    x, (model, y, taps, attempts) = case(MODELS["paper"], 97, "none", torch.float32)
+    solver = Solver(x, backend)
+    full = solver.solve(model, y, taps, attempts, Limits())
+    to_beat = full.cost * torch.tensor([0.5, 1.01, torch.inf, 0.5])
+    raced = solver.solve(model, y, taps, replace(attempts, to_beat=to_beat), Limits())
+    assert (raced.iterations < full.iterations).tolist() == [True, False, False, True]
+    assert torch.equal(raced.parameters[1:3], full.parameters[1:3]) and not raced.converged[::3].any()

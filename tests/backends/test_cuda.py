@@ -14,7 +14,7 @@ import torch
 import torchspec as ts
 from experiments.banks import search_bank
 from tests.backends import stand_in_driver
-from tests.backends.cases import MODELS, assert_agrees, case
+from tests.backends.cases import MODELS, assert_agrees, assert_gives_up_only_the_hopeless, case
 from tests.stand_in_device import stand_in_device
 from torchspec import nn
 from torchspec.backends import self_test
@@ -123,6 +123,11 @@ def test_cuda_takes_more_parameters_than_threads_and_more_attempts_than_blocks(g
     assert gpu.launches[-1].blocks == 3
     for field in ("parameters", "cost", "curve", "normal"):
         torch.testing.assert_close(getattr(ours, field), getattr(theirs, field), rtol=1e-6, atol=1e-6)
+
+
+def test_cuda_gives_up_only_the_hopeless(gpu):
+    assert_gives_up_only_the_hopeless(CudaBackend)
+    assert gpu.launches
 
 
 def test_cuda_survives_spoiled_spectra_and_empty_batches(gpu):

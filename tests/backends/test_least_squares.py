@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.backends.cases import MODELS, assert_agrees, case
+from tests.backends.cases import MODELS, assert_agrees, assert_gives_up_only_the_hopeless, case
 from torchspec.backends.cpu.backend import CpuBackend
 from torchspec.backends.problems import Attempts
 from torchspec.backends.solver import Solver
@@ -32,3 +32,7 @@ def test_the_number_of_threads_changes_nothing():
         torch.set_num_threads(before)
     assert torch.equal(*answers)
     assert torch.equal(answers[0][:4], answers[0][-4:])
+
+
+def test_only_the_hopeless_are_given_up():
+    assert_gives_up_only_the_hopeless(CpuBackend)

@@ -17,5 +17,6 @@ def test_cuda_launches_are_counted_as_a_device_would_see_them():
 
 def test_cuda_launches_do_not_grow_with_the_steps():
     found = launches.main(["--quick"])
-    # The tensor path takes over 3,000 and over 500.
-    assert found["a known model"] < 800 and found["a sweep"] < 12
+    # The tensor path takes over 2,000 and over 500.
+    assert found["a known model"] < 100 and found["a sweep"] < 12
+    assert found["the search, defaults"] < 15 * 100  # a dozen copies and a launch for each solve

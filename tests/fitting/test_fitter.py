@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -43,3 +45,25 @@ def test_a_spike_hides_no_other_status():
 def test_the_result_names_the_rule_that_rejected_a_count():
     result = ts.fit(X, Y[0], min_area=0.4, **PAPER_MODEL)
     assert result.rejected_by[result.n_peaks] == "" and result.rejected_by[3] == "small"
+
+
+def test_a_used_fitter_can_be_sent_to_another_process():
+    fitter = ts.Fitter(X, start=known_start(), shape="voigt", **PAPER_MODEL)
+    expected, copy = fitter(Y).area, pickle.loads(pickle.dumps(fitter))
+    assert not copy._plan.solver.backend._kernels and torch.equal(copy(Y).area, expected)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"start": known_start(), **PAPER_MODEL}], ids=["defaults", "known"])
+def test_no_view_clings_to_the_callers_tensors_or_the_results(keywords):
+    x, y = torch.tensor(X), torch.tensor(Y[0])
+    result = ts.fit(x, y, **keywords)
+    assert not any(vars(values) for values in (x, y, result.x, *result.fields.values()))
+    assert x.untyped_storage().resizable() and y.untyped_storage().resizable()
+
+
+def test_a_callers_compiled_function_may_fit():
+    fitter, y = ts.Fitter(X, start=known_start()), torch.tensor(Y)
+    both = torch.compile(
+        lambda y: fitter(2 * y).area + ts.fit(X, y, start=known_start()).area, backend="eager"
+    )
+    torch.testing.assert_close(both(y), 3 * fitter(y).area, rtol=1e-3, atol=0)

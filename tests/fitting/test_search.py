@@ -15,6 +15,8 @@ from experiments.banks import (
     search_bank,
 )
 from experiments.bic_fitting import oracle_bic
+from torchspec.backends.cpu.backend import CpuBackend
+from torchspec.fitting.search import thresholds
 
 BANK = search_bank(100, seed=7)
 
@@ -157,3 +159,24 @@ def test_strongly_correlated_noise_is_not_held_to_a_first_low_estimate():
     bank = known_bank(60)
     result = ts.fit(X, bank.clean + 10 * correlated_noise(np.random.default_rng(2), bank.y.shape, [0.8]))
     assert result.noise_correlation[:, 0].median() > 0.75 and (result.n_peaks == 3).sum() >= 54
+
+
+def test_giving_up_starts_saves_steps_and_changes_no_answer(monkeypatch):
+    bank, steps, solve = search_bank(60, seed=9), [], CpuBackend.solve
+
+    def counted(*arguments):
+        found = solve(*arguments)
+        steps[-1] += int(found.iterations.sum())
+        return found
+
+    def fit():
+        steps.append(0)
+        return ts.fit(bank.x, bank.y, **PAPER_MODEL)
+
+    monkeypatch.setattr(CpuBackend, "solve", counted)
+    raced = fit()
+    monkeypatch.setattr(thresholds, "ONLY_NOISE", 0.0)
+    patient = fit()
+    assert steps[0] < 0.8 * steps[1] and torch.equal(raced.status, patient.status)
+    assert torch.equal(raced.n_peaks, patient.n_peaks)
+    assert not ((raced.area - patient.area).abs() > 0.05 * patient.area_std).any()

@@ -9,9 +9,9 @@ from torchspec.backends.cpu.backend import CpuBackend
 from torchspec.backends.cuda.backend import CudaBackend
 from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
 from torchspec.backends.tensor import TensorBackend
-from torchspec.compiled import array, tensor
 from torchspec.devices import HOST, moved
 from torchspec.errors import InputError
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.poisson import Counts
 from torchspec.nn.model import SpectrumModel
 from torchspec.optim.problem import Limits
@@ -19,6 +19,7 @@ from torchspec.optim.problem import Limits
 BACKEND_NAMES = ("auto", "fused", "tensor")
 # The first that supports a model on a device is used there.
 FUSED_BACKENDS: tuple[type[Backend], ...] = (CpuBackend, CudaBackend)
+_UPLOADS = WeakIdKeyDictionary()  # each tensor's copies by device
 
 
 def choose_backend(
@@ -51,7 +52,6 @@ class Solver:
         # Candidates are ranked by Levenberg–Marquardt, whichever optimiser makes the last fit.
         self.ranking: Solver = self if optimizer == "lm" else Solver(x, backend, device=device)
         self._axes: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
-        self._uploads = WeakIdKeyDictionary()
 
     def on(self, x: Tensor) -> "Solver":
         """The same on other points."""
@@ -65,9 +65,10 @@ class Solver:
 
     def _resident(self, values: Tensor) -> Tensor:
         """`values`, which are never written to, on the device for as long as they exist."""
-        if values not in self._uploads:
-            self._uploads[values] = values.to(self.device)
-        return self._uploads[values]
+        copies = _UPLOADS.setdefault(values, {})
+        if self.device not in copies:
+            copies[self.device] = values.to(self.device)
+        return copies[self.device]
 
     def solve(
         self,

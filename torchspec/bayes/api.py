@@ -18,10 +18,10 @@ from torchspec.bayes.selection import contenders, report
 from torchspec.bayes.status import Status
 from torchspec.bayes.sweepers import FusedSweeper, Sweeper, TensorSweeper
 from torchspec.bayes.target import Target
-from torchspec.compiled import run_on_threads
 from torchspec.devices import HOST, moved
 from torchspec.fitting.pipeline import hopeless
 from torchspec.fitting.settings import Device, ModelSource, Numbers, Part, Settings, Window
+from torchspec.host.threads import run_on_threads
 from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, concatenate
 from torchspec.spectra import Spectra

@@ -9,7 +9,7 @@ import torch
 from torchspec.bayes.quantiles import REACH
 from torchspec.bayes.sweep import CHOICES, PULL, STIFFENING, Dice, Moves, State, Swept, sweep
 from torchspec.bayes.target import Target
-from torchspec.compiled import run_on_threads
+from torchspec.host.threads import run_on_threads
 
 
 def multiples(sweeps: range, every: int) -> int:

@@ -20,6 +20,7 @@ from torchspec.fitting.settings import (
     Settings,
     Window,
 )
+from torchspec.host.arrays import outside_graphs
 from torchspec.results.fit_result import FitResult
 from torchspec.spectra import Checked, Spectra, check
 
@@ -125,6 +126,10 @@ def fit(
     ([1, 1, 1], 285.0)
     """
     keywords: dict[str, Any] = {name: value for name, value in locals().items() if name not in ("x", "y")}
+    return outside_graphs(_fit)(x, y, keywords)
+
+
+def _fit(x: Any, y: Any, keywords: dict[str, Any]) -> FitResult:
     settings = Settings.of(keywords)
-    data = check(as_one_series(x, y) if series else x, y, axis=settings.axis, window=settings.window)
+    data = check(as_one_series(x, y) if settings.series else x, y, axis=settings.axis, window=settings.window)
     return _fitter_for(data, settings)(data)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchspec.backends.problems import Problems
-from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.arranging import arrange_by_state, set_humps_aside
 from torchspec.fitting.errors import shape_doubt
 from torchspec.fitting.errors.covariance import UNDETERMINED_INFLATION, Slopes, invert, spread_flags
@@ -19,6 +18,7 @@ from torchspec.fitting.peak_fields import Draft, peak_fields, total_errors, untr
 from torchspec.fitting.residual_fields import Faults, examine_residual
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.state_fields import peak_kinds
+from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import taken
 from torchspec.model.backgrounds import FIRST_CURVED

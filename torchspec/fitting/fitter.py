@@ -11,6 +11,7 @@ from torchspec.fitting.pipeline import fit_chunk
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.series.api import fit_series
 from torchspec.fitting.settings import FitKeywords, Numbers, Settings
+from torchspec.host.arrays import outside_graphs
 from torchspec.likelihood.rows import changed
 from torchspec.nn.precision import without_autocast
 from torchspec.results.fields import Fields, concatenate, quantities
@@ -56,6 +57,9 @@ class Fitter:
         Returns:
             The same `FitResult` as `fit`.
         """
+        return outside_graphs(self._fit)(y)
+
+    def _fit(self, y: Any) -> FitResult:
         data = self._check(y)
         self._plan = plan = self._plan.suiting(data)
         # A caller's mixed precision would round the normal equations to three digits.

@@ -9,10 +9,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Solved
-from torchspec.compiled import array, loop, tensor
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.known import NamedFamily
 from torchspec.fitting.search.candidates import Candidates
+from torchspec.host.arrays import array, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.optim.problem import Limits
 

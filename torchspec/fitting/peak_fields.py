@@ -10,9 +10,9 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.errors.covariance import Errors, by_peak, columns_for, within_peaks
 from torchspec.fitting.errors.derived import derived_errors
+from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH

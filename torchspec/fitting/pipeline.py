@@ -9,7 +9,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.solver import Solver, choose_backend
-from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.families.bands import BandFamily
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.known_starts import candidate_starts, with_counts_matched, with_tails_held
@@ -26,6 +25,7 @@ from torchspec.fitting.search.network import fit_from_network
 from torchspec.fitting.search.noise_rounds import settle_noise
 from torchspec.fitting.search.published import offer_published_starts
 from torchspec.fitting.search.states import Found, find_states
+from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.estimation import noise_cost
 from torchspec.model.backgrounds import BackgroundChoices

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchspec import spectra
 from torchspec.backends.solver import BACKEND_NAMES, Solver, choose_backend
-from torchspec.compiled import tensor
 from torchspec.devices import working_device
 from torchspec.errors import InputError, check_choice, check_count, check_number
 from torchspec.fitting.families.background_priors import describe_background
@@ -24,6 +23,7 @@ from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.levels import Levels, level_of
 from torchspec.fitting.search.rules import RULES
 from torchspec.fitting.settings import Settings, is_default
+from torchspec.host.arrays import tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import changed
 from torchspec.model import model_file

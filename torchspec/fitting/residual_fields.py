@@ -8,9 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, loop, or_empty, tensor
 from torchspec.fitting.optimum import Optimum
 from torchspec.fitting.peak_fields import Draft
+from torchspec.host.arrays import array, or_empty, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.chunk import FINEST_NOISE, Chunk, deviance_of

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, loop
+from torchspec.host.arrays import blank
+from torchspec.host.loops import loop
 from torchspec.likelihood.gaussian import Noise, points_per_sample
 from torchspec.likelihood.rows import is_every, placed, selected
 

@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, blank, helper, loop, tensor
+from torchspec.host.arrays import array, blank, tensor
+from torchspec.host.loops import helper, loop
 from torchspec.likelihood import estimation
 from torchspec.likelihood.allowance import SHAPE_VARIANCE, Allowance, measure_signal
 from torchspec.likelihood.chunk import Chunk, end_points

@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, blank, helper, loop, or_empty, tensor
+from torchspec.host.arrays import array, blank, or_empty, tensor
+from torchspec.host.loops import helper, loop
 from torchspec.likelihood import few_counts
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.gaussian import Noise
@@ -166,7 +167,8 @@ class Chunk:
         `mask_runs` leaves out saturated tops and padding, and `auto_noise` cosmic rays too. In a series,
         each spectrum's `neighbours` (B, 2, N) help to tell those from bands.
         """
-        raw, (size, points) = raw.detach(), raw.shape
+        # NumPy's view of the caller's own tensor would forbid resizing it ever after.
+        raw, (size, points) = raw.detach().clone(memory_format=torch.contiguous_format), raw.shape
         spoiled, usable = (
             tensor(np.zeros((size, 3), np.bool_)),
             None if std is None else std.isfinite(),

@@ -7,7 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, blank, helper, loop, tensor
+from torchspec.host.arrays import array, blank, tensor
+from torchspec.host.loops import helper, loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import (
     CORRELATED,

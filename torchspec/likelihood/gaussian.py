@@ -9,7 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.compiled import array, blank, helper, loop, or_empty, tensor
+from torchspec.host.arrays import array, blank, or_empty, tensor
+from torchspec.host.loops import helper, loop
 from torchspec.likelihood.poisson import LEAST_JUDGED, Counts
 from torchspec.likelihood.rows import is_every, placed, selected
 

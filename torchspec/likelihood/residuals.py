@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, blank, loop, tensor
+from torchspec.host.arrays import array, blank, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood.allowance_estimation import box_mean, running_sums
 from torchspec.likelihood.gaussian import CORRELATED, ORDER, Noise
 

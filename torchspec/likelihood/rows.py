@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchspec.compiled import array, tensor
+from torchspec.host.arrays import array, tensor
 
 Record = TypeVar("Record")
 

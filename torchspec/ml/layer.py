@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting import FitResult, fit
+from torchspec.host.arrays import outside_graphs
 from torchspec.nn.precision import without_autocast
 from torchspec.spectra import as_real_tensor
 
@@ -89,5 +90,5 @@ class FitLayer(nn.Module):
 
     def forward(self, x: Any, y: Any = None) -> Peaks:
         # How many steps a fit takes depends on the data, so it stays outside a compiled graph.
-        run = torch.compiler.disable(self._peaks) if torch.compiler.is_compiling() else self._peaks
+        run = outside_graphs(self._peaks)
         return run(x, y)

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array
+from torchspec.host.arrays import array
 from torchspec.likelihood.chunk import Chunk
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchspec.backends.packing import BASIS_BACKGROUNDS
 from torchspec.backends.problems import Attempts, Backend, Details, Problems, Solved
-from torchspec.compiled import array, tensor
+from torchspec.host.arrays import array, tensor
 from torchspec.nn.model import SpectrumModel
 from torchspec.nn.tougaard import Tougaard, Tougaard3
 from torchspec.optim.problem import Limits
@@ -17,6 +17,11 @@ from torchspec.optim.problem import Limits
 _PACKED: weakref.WeakKeyDictionary[SpectrumModel, Any] = weakref.WeakKeyDictionary()
 # A search returns to the same models. Their workspaces are kept, up to this many Jacobian entries.
 _KEPT_ENTRIES = 1_000_000
+# What the kernel gets in place of an input that is not given.
+_ABSENT = {
+    dtype: [torch.empty(shape, dtype=dtype, device="cpu") for shape in ((0,), (1, 0), (1, 0, 0))]
+    for dtype in (torch.float32, torch.float64)
+}
 
 
 class CpuBackend(Backend):
@@ -26,6 +31,10 @@ class CpuBackend(Backend):
         super().__init__(x)
         self._grids: dict[tuple[Any, torch.dtype], Any] = {}
         self._kernels: dict[tuple[SpectrumModel, torch.dtype], Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        """A copy starts afresh, since kernels hold addresses of this process."""
+        return type(self), (self.x,)
 
     @classmethod
     def supports(cls, model: SpectrumModel, device: torch.device) -> bool:
@@ -51,17 +60,19 @@ class CpuBackend(Backend):
     def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         from torchspec.backends.cpu import least_squares
 
-        y, start, key = problems.y, attempts.start, (problems.model, problems.y.dtype)
+        y, key = problems.y, (problems.model, problems.y.dtype)
         if (kernel := self._kernels.get(key)) is None:
             kernel, room = self._kernel(*key), _KEPT_ENTRIES
             newest = list(self._kernels.items())[::-1]
             self._kernels = dict([pair for pair in newest if (room := room - pair[1].entries) > 0][::-1]) | {
                 key: kernel
             }
-        given = (y, problems.taps, *(problems.counts or (None, None)), attempts.rows, start, attempts.lower)
-        given += (attempts.upper, *(attempts.beliefs or (None, None, None)), attempts.to_beat)
-        arrays = [
-            absent if values is None else np.ascontiguousarray(array(values))
-            for values, absent in zip(given, kernel.absent, strict=True)
-        ]
+        vector, matrix, cube = _ABSENT[y.dtype]
+        given = (
+            *(y, cube if problems.taps is None else problems.taps, *(problems.counts or (matrix, vector))),
+            *(attempts.rows, attempts.start, attempts.lower, attempts.upper),
+            *(attempts.beliefs or (matrix, matrix, vector)),
+            vector if attempts.to_beat is None else attempts.to_beat,
+        )
+        arrays = [np.ascontiguousarray(array(values)) for values in given]
         return Solved(*map(tensor, kernel.solve(least_squares.Problems(*arrays), limits, details)))

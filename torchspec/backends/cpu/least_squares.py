@@ -1,7 +1,7 @@
 """Levenberg–Marquardt on one spectrum at a time, wholly in cache. It follows `optim.lm` step for step."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -12,7 +12,7 @@ from torchspec.backends.cpu.linalg import damped_step, gram
 from torchspec.backends.cpu.poisson import weigh_counts
 from torchspec.backends.cpu.priors import add_priors, prior_cost
 from torchspec.backends.cpu.runtime import inlined, inner
-from torchspec.backends.cpu.simd import aligned_zeros, lanes, lanes_of, load, splat, store, take_ticket, total
+from torchspec.backends.cpu.simd import lanes, load, splat, store, take_ticket, total
 from torchspec.backends.cpu.spectrum import (
     add_losses,
     background_row,
@@ -23,88 +23,16 @@ from torchspec.backends.cpu.spectrum import (
     find_idle,
     whiten,
 )
+from torchspec.backends.cpu.workspace import Answers, Problems, Work, new_workspace
 from torchspec.backends.problems import Details
-from torchspec.compiled import run_on_threads
+from torchspec.host.threads import run_on_threads
 from torchspec.likelihood import poisson
 from torchspec.optim import damping as rule
 from torchspec.optim.problem import Limits
 
 
-class Problems(NamedTuple):
-    y: ndarray  # (S, N)
-    taps: ndarray  # (S, up to MAX_TAPS, N): the whitening filter; empty if there is none
-    zero: ndarray  # (S, N), as in `Counts`; with no rows if all noise is Gaussian
-    count_size: ndarray  # (S,)
-    rows: ndarray  # (B,): each problem's spectrum
-    start: ndarray  # (B, P)
-    lower: ndarray  # (B, P)
-    upper: ndarray  # (B, P)
-    prior_centre: ndarray  # (B, R); empty if there are no priors
-    prior_weight: ndarray  # (B, R)
-    prior_scale: ndarray  # (B,)
-    to_beat: ndarray  # (B,), or empty
-
-
-class Answers(NamedTuple):
-    parameters: ndarray  # (B, P)
-    cost: ndarray
-    converged: ndarray
-    iterations: ndarray
-    curve: ndarray  # (B, N), or empty if not wanted
-    normal: ndarray  # (B, P, P), or empty if not wanted
-
-
-class _Work(NamedTuple):
-    """A problem is solved in its `columns` alone: the parameters that its bounds leave free."""
-
-    y: ndarray
-    taps: ndarray
-    zero: ndarray
-    mask: ndarray  # the given first tap of a spectrum of counts, whose `taps` follow the curve
-    rows: ndarray  # the derivatives by the peaks' own parameters
-    combined: ndarray  # the Jacobian, then the residual; or else `rows` is, where no link or bound intervenes
-    curve: ndarray
-    best_curve: ndarray
-    share: ndarray
-    residual: ndarray
-    prior_rows: ndarray
-    prior_slopes: ndarray  # by term
-    normal: ndarray  # JᵀJ, then the gradient
-    scratch: ndarray
-    chain: ndarray
-    full: ndarray
-    free: ndarray  # the trial point, with the pinned parameters
-    columns: ndarray
-    places: ndarray  # each free parameter's column, or -1
-    vectors: ndarray  # by column: the best point, its bounds, the trial point and the step to it
-    held: ndarray
-    idle: ndarray  # by slot
-
-
-def _workspace(model: Model, grid: Grid, n_free: int, priors: Priors) -> _Work:
-    kind, length = grid.x.dtype, len(grid.x)
-    side = -(-(max(model.n_parameters, n_free) + 1) // 4) * 4
-    stride = -(-side // lanes_of(kind)) * lanes_of(kind)
-    curves = aligned_zeros((7 + MAX_TAPS + 2 * side, length), kind)
-    (y, zero, mask, curve, best_curve, share, residual), taps = curves[:7], curves[7 : 7 + MAX_TAPS]
-    normal, scratch = aligned_zeros((2, side, stride), kind)
-    columns, places = np.zeros((2, n_free), np.int64)
-    return _Work(
-        *(y, taps, zero, mask, curves[-2 * side : -side], curves[-side:], curve, best_curve, share, residual),
-        *(
-            np.zeros((len(priors.knee), 2)),
-            np.zeros(len(priors.sources)),
-            normal,
-            scratch,
-            np.zeros((model.n_parameters, n_free), kind),
-        ),
-        *(np.zeros(model.n_parameters, kind), np.zeros(n_free, kind), columns, places),
-        *(np.zeros((5, n_free), kind), np.zeros(n_free, np.bool_), np.zeros(model.n_parameters, np.bool_)),
-    )
-
-
 @inner
-def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float) -> tuple[float, float]:
+def _cost(model: Model, grid: Grid, work: Work, n_taps: int, count_size: float) -> tuple[float, float]:
     """The data's cost at `work.free`, and the step's gain. The Jacobian is only begun: the trial may fail."""
     residual = work.residual
     expand(model, grid, work.free, work.full, work.chain)
@@ -126,7 +54,7 @@ def _cost(model: Model, grid: Grid, work: _Work, n_taps: int, count_size: float)
 
 
 @inner
-def _normal_equations(model: Model, grid: Grid, work: _Work, n_taps: int, gain: float, count: int) -> None:
+def _normal_equations(model: Model, grid: Grid, work: Work, n_taps: int, gain: float, count: int) -> None:
     """Of the first `count` columns. The background's coefficients are the last of those, and never linked."""
     first_term, of_peaks = len(work.free) - (model.n_parameters - model.offsets[-1]), count
     while of_peaks and work.columns[of_peaks - 1] >= first_term:
@@ -158,9 +86,7 @@ def _add_empty_columns(normal: ndarray, drawn: int, count: int) -> None:
 
 
 @inner
-def _choose_columns(
-    model: Model, problems: Problems, index: int, work: _Work, every: bool
-) -> tuple[int, int]:
+def _choose_columns(model: Model, problems: Problems, index: int, work: Work, every: bool) -> tuple[int, int]:
     """Puts the start and the bounds in place. Returns the number of columns that move the curve, and of all.
 
     The others, which only priors hold, come last.
@@ -185,7 +111,7 @@ def _choose_columns(
 
 
 @inner
-def _propose(work: _Work, count: int, damping: float) -> float:
+def _propose(work: Work, count: int, damping: float) -> float:
     """Writes the next trial point and its step. Returns the smallest pivot: zero if there is no step."""
     normal, held, vectors = work.normal, work.held[:count], work.vectors
     best, lower, upper, trial, step = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
@@ -250,7 +176,7 @@ def _minimise(
     index: int,
     n_taps: int,
     limits: Any,
-    work: _Work,
+    work: Work,
     answers: Answers,
 ) -> None:
     iterations, tolerance, precision = limits
@@ -310,7 +236,7 @@ def _minimise(
 
 
 @inner
-def _load_spectrum(grid: Grid, problems: Problems, row: int, work: _Work) -> int:
+def _load_spectrum(grid: Grid, problems: Problems, row: int, work: Work) -> int:
     """Returns the number of taps that it needs, which may be fewer than its batch has."""
     slots, n_taps = grid.slots, 1
     for at in range(0, len(work.y), lanes(work.y)):
@@ -343,7 +269,7 @@ def _compile(stamp: int) -> Any:
         grid: Grid,
         problems: Problems,
         limits: Any,
-        work: _Work,
+        work: Work,
         answers: Answers,
         next_: ndarray,
     ) -> int:
@@ -374,12 +300,7 @@ class Kernel:
     """The solver for one model on one grid. It keeps its threads' workspaces from call to call."""
 
     def __init__(self, model: Model, priors: Priors, grid: Grid) -> None:
-        self.packed, self._spare = (model, priors, grid), list[_Work]()
-        # Stands for each of `Problems` that is not given.
-        self.absent = [
-            np.empty((1, 0, 0)[:ndim] if ndim > 1 else 0, grid.x.dtype)
-            for ndim in (2, 3, 2, 1, 1, 2, 2, 2, 2, 2, 1, 1)
-        ]
+        self.packed, self._spare = (model, priors, grid), list[Work]()
         self.entries = len(grid.x) * model.n_parameters  # of the Jacobian
         self._precision = float(np.finfo(grid.x.dtype).eps)
 
@@ -402,7 +323,7 @@ class Kernel:
             try:
                 space = self._spare.pop()
             except IndexError:
-                space = _workspace(model, grid, n_free, priors)
+                space = new_workspace(model, grid, n_free, priors)
             _solve_shared(model, priors, grid, problems, stops, space, answers, next_problem)
             self._spare.append(space)
 

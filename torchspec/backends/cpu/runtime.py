@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-from torchspec.compiled import cached_on_disk
+from torchspec.host.loops import cached_on_disk
 
 # Kernels allocate nothing, so reference counting is left out of them.
 _OPTIONS: dict[str, Any] = {

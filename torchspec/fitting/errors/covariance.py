@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, loop, or_empty
+from torchspec.host.arrays import array, or_empty
+from torchspec.host.loops import loop
 from torchspec.model.description import POSITION, WIDTH
 from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel

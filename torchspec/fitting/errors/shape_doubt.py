@@ -7,11 +7,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts
-from torchspec.compiled import array
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.optimum import range_prior
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.thresholds import STATE_RANKING
+from torchspec.host.arrays import array
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise

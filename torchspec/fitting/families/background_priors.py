@@ -7,8 +7,9 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.compiled import blank, loop
 from torchspec.fitting.search import thresholds
+from torchspec.host.arrays import blank
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.description import Prior

@@ -9,8 +9,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Attempts, Bounds
-from torchspec.compiled import array, blank, loop, or_empty, tensor
 from torchspec.fitting.families.background_priors import background_beliefs
+from torchspec.host.arrays import array, blank, or_empty, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled

@@ -13,10 +13,10 @@ from torch.nn.functional import avg_pool1d, pad
 
 from torchspec.backends.problems import Attempts
 from torchspec.backends.solver import Solver
-from torchspec.compiled import array, quietly, tensor
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.lines import OpenFamily
+from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.compiler import KNOWN_REACH, compile_model
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH, natural_limits

@@ -9,9 +9,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import Array, either_kind
 from torchspec.fitting.families.background_priors import describe_background
 from torchspec.fitting.families.base import Family
+from torchspec.host.arrays import Array, either_kind
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled, compile_model

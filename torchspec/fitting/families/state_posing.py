@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from torchspec.compiled import helper, loop
 from torchspec.fitting.search import thresholds as t
+from torchspec.host.loops import helper, loop
 from torchspec.model.description import EXTRA, POSITION, WIDTH
 
 KINDS = ("metal", "lone", "paired")  # a line's last columns

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from torchspec.backends.problems import Attempts
 from torchspec.chemistry.levels import Level
-from torchspec.compiled import Array, blank, either_kind
 from torchspec.fitting.families.background_priors import background_beliefs, describe_background
 from torchspec.fitting.families.base import Posed
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.state_posing import KINDS, Posing, pose_states
 from torchspec.fitting.search import thresholds as t
+from torchspec.host.arrays import Array, blank, either_kind
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import (
     AMPLITUDE,

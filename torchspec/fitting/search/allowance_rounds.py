@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchspec.compiled import array, tensor
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood import allowance_estimation
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.allowance_estimation import adopt

@@ -7,7 +7,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import blank, helper, loop, or_empty
+from torchspec.host.arrays import blank, or_empty
+from torchspec.host.loops import helper, loop
 
 _LEAST_MASS = 1e-6
 

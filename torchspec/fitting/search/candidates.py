@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchspec.backends.problems import Solved
 from torchspec.backends.solver import Solver
-from torchspec.compiled import array, blank, tensor
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.ledger import Fits, Ledger, Standing, costs_to_beat, keep_best
 from torchspec.fitting.search.rules import objections
+from torchspec.host.arrays import array, blank, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import changed
 from torchspec.optim.problem import Limits

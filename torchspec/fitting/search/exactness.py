@@ -8,7 +8,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, quietly, tensor
 from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
@@ -16,6 +15,7 @@ from torchspec.fitting.search.allowance_rounds import estimate_about
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.loop import Search
 from torchspec.fitting.search.rules import objections
+from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk

@@ -7,7 +7,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import loop, tensor
+from torchspec.host.arrays import tensor
+from torchspec.host.loops import loop
 
 # Ranks a fit that a rule rejects behind every other.
 _LAST = 1e9

@@ -11,7 +11,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, tensor
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
@@ -24,6 +23,7 @@ from torchspec.fitting.search.moves import (
     NOT_FOR_STATES_ON_SPLINE,
     open_family,
 )
+from torchspec.host.arrays import array, tensor
 from torchspec.optim.problem import Limits
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, tensor
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import band_moves, proposals, thresholds
@@ -16,6 +15,7 @@ from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.rules import objections
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.gaussian import whiten
 from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH

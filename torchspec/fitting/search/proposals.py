@@ -8,8 +8,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchspec.compiled import either_kind, loop, place_of
 from torchspec.fitting.search import thresholds
+from torchspec.host.arrays import either_kind
+from torchspec.host.loops import loop, place_of
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
 

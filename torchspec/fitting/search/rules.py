@@ -9,10 +9,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, helper, loop, or_empty, place_of
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
+from torchspec.host.arrays import array, or_empty
+from torchspec.host.loops import helper, loop, place_of
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import correlation_length
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH

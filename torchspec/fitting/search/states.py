@@ -7,7 +7,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.compiled import array, tensor
 from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
@@ -15,6 +14,7 @@ from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_al
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.exactness import Strict, favour_exact
 from torchspec.fitting.search.loop import Search
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import taken
 

@@ -4,72 +4,27 @@ A search takes thousands of small steps between its solves. As tensor operations
 whatever its size, and on a GPU a launch. As loops on the host they cost next to nothing.
 """
 
+import contextlib
 import functools
 import gc
 import hashlib
-import os
 import types
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-Array = TypeVar("Array", Tensor, ndarray)
+from torchspec.host.arrays import Function, array, tensor
+from torchspec.host.threads import run_on_threads
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_KINDS: dict[torch.dtype, type] = {
-    torch.float32: np.float32,
-    torch.float64: np.float64,
-    torch.int64: np.int64,
-    torch.bool: np.bool_,
-}
 # Waking a thread, and being woken by it, pays from this many shares of a loop's rows.
 _LEAST_SHARES = 3
 # Each helper, and once a loop has needed it its compiled form and digest.
 _HELPERS: dict[Any, tuple[Any, bytes] | None] = {}
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchspec")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a forked child has none of the threads
-
-
-def run_on_threads(work: Callable[[], None], most: int) -> None:
-    """Calls `work` at once on up to `most` threads, within `torch.get_num_threads()`.
-
-    Each call must go on until no work is left.
-    """
-    if most < 2:
-        return work()
-    others = [_pool().submit(work) for _ in range(min(most, torch.get_num_threads()) - 1)]
-    work()
-    for future in others:
-        if not future.cancel():  # one that has not begun would find nothing left
-            future.result()
-
-
-def array(values: Tensor) -> ndarray:
-    """`values.numpy()`, which the tensor then remembers: making the view takes longer than most uses."""
-    view = getattr(values, "_array", None)
-    if view is None:
-        view = values._array = values.numpy()  # type: ignore[attr-defined]
-    return view
-
-
-def tensor(values: ndarray) -> Tensor:
-    """The reverse of `array`. Neither is for a result's fields, which would be pickled with their view."""
-    view = torch.from_numpy(values)
-    view._array = values  # type: ignore[attr-defined]
-    return view
 
 
 def helper(function: Function) -> Function:
@@ -105,6 +60,19 @@ def _linked(function: Any) -> tuple[Any, bytes]:
     return types.FunctionType(code, scope, function.__name__, None, cells), digest.digest()
 
 
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Numba's garbage would set off one walk after another through all of PyTorch's objects."""
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
 def cached_on_disk(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """`function` for Python to call. It is compiled on first use, and cached if any folder is writable."""
     import numba
@@ -115,17 +83,16 @@ def cached_on_disk(function: Callable[..., Any], options: dict[str, Any]) -> Any
         dispatcher = numba.njit(**options)(function)
     plain = dispatcher.compile
 
-    def compile_undisturbed(signature: Any) -> Any:
-        """Numba's garbage would set off one walk after another through all of PyTorch's objects."""
-        if gc.get_freeze_count():
-            return plain(signature)
-        gc.freeze()
-        try:
-            return plain(signature)
-        finally:
-            gc.unfreeze()
+    def compile_with_care(signature: tuple[Any, ...]) -> Any:
+        with _undisturbed():
+            found = plain(signature)
+            # Processes that cache two signatures at one moment can file one's code under the other's name.
+            if tuple(signature) not in dispatcher.signatures:
+                dispatcher.recompile()
+                found = plain(signature)
+        return found
 
-    dispatcher.compile = compile_undisturbed
+    dispatcher.compile = compile_with_care
     return dispatcher
 
 
@@ -164,31 +131,6 @@ def loop(rows_a_thread: int = 2**40) -> Callable[[Callable[..., None]], Loop]:
     return lambda function: Loop(function, rows_a_thread)
 
 
-def blank(dtype: torch.dtype, *shape: int) -> ndarray:
-    """Room for a loop's output."""
-    return np.empty(shape, _KINDS[dtype])
-
-
-def or_empty(values: Tensor | ndarray | None, dtype: torch.dtype, ndim: int = 2) -> Tensor | ndarray:
-    """An optional input. A loop tells by its length whether it was given."""
-    return np.empty((0,) * ndim, _KINDS[dtype]) if values is None else values
-
-
-def either_kind(function: Callable[..., ndarray]) -> Callable[..., Any]:
-    """Lets a function of NumPy arrays take tensors too. It then returns one."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        for argument in arguments:
-            if isinstance(argument, Tensor):
-                return torch.from_numpy(
-                    function(*[v.numpy() if isinstance(v, Tensor) else v for v in arguments])
-                )
-        return function(*arguments)
-
-    return call
-
-
 @helper
 def place_of(x: ndarray, value: float) -> int:
     """How many of the ascending `x` lie below `value`."""
@@ -197,14 +139,3 @@ def place_of(x: ndarray, value: float) -> int:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if x[middle] < value else (low, middle)
     return low
-
-
-def quietly(function: Function) -> Function:
-    """Without NumPy's warnings of NaN and infinity. A spectrum that has them gets a status."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return function(*arguments, **keywords)
-
-    return cast(Function, call)

@@ -1,0 +1,1 @@
+"""What the host computes with between solves: NumPy's arrays, compiled loops and threads."""
