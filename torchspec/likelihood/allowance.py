@@ -123,8 +123,8 @@ def _measure_signal(
             own = max(signal[b, i], 0.0)
             steepest = max(steepest, abs(own - before) / max(x[i] - x[i - 1], step / 2))
             before, highest = own, max(highest, own)
-        top[b], width[b] = highest, min(max(STEEPEST * highest / steepest, 2 * step), 1.0)
-        in_points[b] = width[b] / step
+        own_width = min(max(STEEPEST * highest / steepest, 2 * step), 1.0)
+        top[b], width[b], in_points[b] = highest, own_width, own_width / step
         factor = SHAPE_VARIANCE * in_points[b] * highest
         for i in range(len(x)):
             variance[b, i] = factor * (max(signal[b, i], 0.0) + BACKGROUND_SHARE * highest)
