@@ -34,7 +34,8 @@ def workloads(ts, shrink):
     """By name: the target for the ratio of rates, and a function that returns a list of results."""
     from experiments.banks import PAPER_MODEL, known_bank, known_start, search_bank
 
-    bank, known = search_bank(max(500 // shrink, 3)), known_bank(max(10_000 // shrink, 3))
+    bank, known = search_bank(max(2000 // shrink, 3)), known_bank(max(10_000 // shrink, 3))
+    some = bank.y[: max(500 // shrink, 3)]
     given, few = {"start": known_start(), **PAPER_MODEL}, known.y[: max(200 // shrink, 2)]
 
     def frame_by_frame():
@@ -48,6 +49,8 @@ def workloads(ts, shrink):
     found = {
         "test bank, published": (2, lambda: [ts.fit(bank.x, bank.y, **PAPER_MODEL)]),
         "test bank, defaults": (2, lambda: [ts.fit(bank.x, bank.y)]),
+        "a quarter of it, published": (2, lambda: [ts.fit(bank.x, some, **PAPER_MODEL)]),
+        "a quarter of it, defaults": (2, lambda: [ts.fit(bank.x, some)]),
         "one at a time, defaults": (4, lambda: [ts.fit(bank.x, y) for y in bank.y[: max(20 // shrink, 1)]]),
         "known model, large batch": (1, lambda: [ts.fit(known.x, known.y, **given)]),
         "known model, frame by frame": (5, frame_by_frame),

@@ -40,7 +40,10 @@ def test_threads_fill_each_row_once_from_any_layout(rows, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     x, values = torch.arange(10.0), torch.linspace(-1, 11, 2 * rows).round(decimals=1)[::2]
     (found,) = places(rows, x, values, out=(np.zeros(rows, np.int64),))
-    assert found.tolist() == np.searchsorted(x.numpy(), values.numpy()).tolist() and len(places.compiled.signatures) == 1
+    assert (
+        found.tolist() == np.searchsorted(x.numpy(), values.numpy()).tolist()
+        and len(places.compiled.signatures) == 1
+    )
 
 
 def test_the_cache_notices_another_files_constant_and_code_under_the_wrong_name(tmp_path):

@@ -13,9 +13,9 @@ from torchspec.backends.solver import Solver
 from torchspec.fitting.families.base import Family
 from torchspec.fitting.families.lines import OpenFamily
 from torchspec.fitting.search import thresholds
-from torchspec.fitting.search.ledger import Fits, Ledger, Standing, costs_to_beat, keep_best
+from torchspec.fitting.search.ledger import Fits, Ledger, Standing, keep_best
 from torchspec.fitting.search.rules import objections
-from torchspec.host.arrays import array, blank, tensor
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import changed
 from torchspec.optim.problem import Limits
@@ -46,19 +46,18 @@ class Candidates:
         self.rows = tensor(np.arange(len(n)))
         self.most = tensor(np.zeros(len(n), np.int64))  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
-        # If set, (B,): about the cost of a fit that leaves only noise. Once there is such a fit, starts that
-        # stay far behind it are given up. Until then, a slow start wins too often for that.
-        self.noise_cost: ndarray | None = None
-        self._explained = np.zeros(len(n), np.bool_)
-        self._ledger = Ledger(
+        self.noise_cost: ndarray | None = (
+            None  # if known, about the cost (B,) of a fit that leaves only noise
+        )
+        self.ledger = Ledger(
             len(n), chunk.x.shape[0] // 2 + thresholds.MOST_FURTHER_LINES if count is None else count + 1
         )
-        self.entries = self._ledger.entries
+        self.entries = self.ledger.entries
 
     def entry(self, count: int) -> Fits:
         if count not in self.entries:
             shape = len(self.chunk), self.family.model(count).n_free
-            self._ledger.add(count, np.zeros(shape, array(self.chunk.y).dtype))
+            self.ledger.add(count, np.zeros(shape, array(self.chunk.y).dtype))
         return self.entries[count]
 
     def score(self, rows: Tensor, cost: Tensor, n_parameters: Tensor) -> Tensor:
@@ -82,11 +81,11 @@ class Candidates:
         """With `races`, a start may be given up for staying far behind its spectrum's best fit."""
         chunk, family, size = self.chunk, self.family, rows.shape[0]
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        if races and self.noise_cost is not None and count in self.entries and self._explained.any():
-            lag = thresholds.FAR_BEHIND * array(self.penalty)
-            goal = np.where(self._explained, self._ledger.standing().best_rank + lag, math.inf)
-            own = self.entries[count].arrays, goal, self.penalty, chunk.n, chunk.noise.variance
-            (to_beat,) = costs_to_beat(size, rows, n_parameters, *own, out=(blank(start.dtype, size),))
+        if (
+            races
+            and (to_beat := self.ledger.costs_to_beat(count, rows, n_parameters, self.penalty, chunk))
+            is not None
+        ):
             attempts = changed(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
@@ -104,23 +103,23 @@ class Candidates:
         background_kind: Tensor,
         limits: Limits,
         handicap: Tensor | None = None,
+        races: bool = False,
     ) -> None:
         """Fits candidates, and keeps each row's best if it beats the entry. A row's must stand together."""
         if rows.shape[0] == 0:
             return
+        entry = self.entry(count).arrays
         found, n_parameters, score, rejected = self.solve(
-            count, rows, start, background_kind, limits, races=True
+            count, rows, start, background_kind, limits, races=races
         )
         novel = thresholds.NEW_OPTIMUM if self.chunk.allowance is None else thresholds.NEW_STATES
-        fits, entry = (
-            (found.cost, n_parameters, found.parameters, background_kind, score, rejected),
-            self.entry(count).arrays,
-        )
+        fits = found.cost, n_parameters, found.parameters, background_kind, score, rejected
         keep_best(
             len(score), rows, *fits, np.empty(0) if handicap is None else handicap.double(), novel, entry
         )
         if self.noise_cost is not None:
-            self._explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
+            explained = (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
+            self.ledger.explain(count, explained.nonzero()[0])
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""
@@ -136,7 +135,7 @@ class Candidates:
         return found
 
     def standing(self) -> Standing:
-        now = self._ledger.standing()
+        now = self.ledger.standing()
         return now if self.count is None else now._replace(best=array(self.best()), distinct={self.count})
 
     def best(self, leniency: float = 0.0, rules: bool = True) -> Tensor:
@@ -149,10 +148,10 @@ class Candidates:
         waived = None
         if leniency and isinstance(self.family, OpenFamily):
             waived = leniency * self.family.line_price * array(self.penalty)
-        return tensor(self._ledger.standing(rules, waived).best)
+        return tensor(self.ledger.standing(rules, waived).best)
 
     def best_score(self) -> Tensor:
-        return tensor(self._ledger.standing().best_rank)
+        return tensor(self.ledger.standing().best_rank)
 
     def winners(
         self, rows: Tensor, leniency: float = 0.0, rules: bool = True

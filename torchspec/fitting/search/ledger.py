@@ -7,8 +7,10 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.host.arrays import tensor
+from torchspec.fitting.search import thresholds
+from torchspec.host.arrays import blank, tensor
 from torchspec.host.loops import loop
+from torchspec.likelihood.chunk import Chunk
 
 # Ranks a fit that a rule rejects behind every other.
 _LAST = 1e9
@@ -77,27 +79,32 @@ def keep_best(
 
 
 @loop()
-def costs_to_beat(
+def _fill_costs_to_beat(
     first: int,
     stop: int,
     rows: ndarray,
+    price: ndarray,
+    own_score: ndarray,
+    best: ndarray,
+    enough: ndarray,
+    cost: ndarray,
     n_parameters: ndarray,
-    entry: FitArrays,
-    goal: ndarray,
+    rejected: ndarray,
     penalty: ndarray,
     n: ndarray,
     variance: ndarray,
     found: ndarray,
 ) -> None:
-    """The cost at which each candidate would be at the `goal` (B,) of the criterion, if it has an entry."""
     for a in range(first, stop):
         b, found[a] = rows[a], math.inf
-        if goal[b] < _LAST and entry.score[b] < math.inf:
-            lag = goal[b] - entry.score[b] + penalty[b] * (entry.n_parameters[b] - n_parameters[a])
+        has_a_fit = own_score[b] < math.inf or (a > 0 and rows[a - 1] == b)
+        if has_a_fit and best[b] >= enough[b] and rejected[best[b], b] == 0:
+            lowest, lag = (
+                cost[best[b], b],
+                penalty[b] * (thresholds.FAR_BEHIND + n_parameters[best[b], b] - price[a]),
+            )
             found[a] = (
-                entry.cost[b] * math.exp(lag / n[b])
-                if math.isnan(variance[b])
-                else entry.cost[b] + lag * variance[b]
+                lowest * math.exp(lag / n[b]) if math.isnan(variance[b]) else lowest + lag * variance[b]
             )
 
 
@@ -144,20 +151,41 @@ class Ledger:
         self.entries: dict[int, Fits] = {}
         self._counts = np.empty(0, np.int64)
         # Only the rows of the entries are ever touched.
-        shape = most_lines + 1, size
-        self._score, self._rejected, self._tried = (
-            np.empty(shape),
-            np.empty(shape, np.int64),
-            np.empty(shape, np.int64),
-        )
+        self._cost, self._n_parameters, self._score = np.empty((3, most_lines + 1, size))
+        self._rejected, self._tried = np.empty((2, most_lines + 1, size), np.int64)
+        self._enough: ndarray | None = None  # (B,): the fewest lines that were seen to leave only noise
 
     def add(self, count: int, parameters: ndarray) -> None:
-        score, rejected, tried = self._score[count], self._rejected[count], self._tried[count]
-        score[:], rejected[:], tried[:] = math.inf, 0, 0
-        self.entries[count] = Fits(
-            FitArrays(parameters, rejected.copy(), score.copy(), score.copy(), score, rejected, tried)
+        reals = self._cost[count], self._n_parameters[count], self._score[count]
+        entry = FitArrays(
+            parameters, np.zeros(len(parameters), np.int64), *reals, self._rejected[count], self._tried[count]
         )
+        entry.cost[:], entry.score[:], entry.rejected[:], entry.tried[:] = math.inf, math.inf, 0, 0
+        self.entries[count] = Fits(entry)
         self._counts = np.array(sorted(self.entries), np.int64)
+
+    def explain(self, count: int, rows: ndarray) -> None:
+        """Notes that the fits of those `rows` with `count` lines leave only noise."""
+        if len(rows):
+            if self._enough is None:
+                self._enough = np.full(self._score.shape[1], len(self._score))
+            self._enough[rows] = np.minimum(self._enough[rows], count)
+
+    def costs_to_beat(
+        self, count: int, rows: Tensor, price: Tensor, penalty: Tensor, chunk: Chunk
+    ) -> Tensor | None:
+        """The cost (A,) above which each candidate is far behind its spectrum's best fit.
+
+        It is infinite unless that fit leaves only noise, since until then a slow start wins too often.
+        It also is for the first candidate of a count, so that each count has a finished fit.
+        """
+        if self._enough is None:
+            return None
+        size, tables = rows.shape[0], (self._cost, self._n_parameters, self._rejected)
+        own = rows, price, self.entries[count].arrays.score, self.standing().best, self._enough
+        return _fill_costs_to_beat(
+            size, *own, *tables, penalty, chunk.n, chunk.noise.variance, out=(blank(chunk.y.dtype, size),)
+        )[0]
 
     def standing(self, rules: bool = True, waived: ndarray | None = None) -> Standing:
         """Without `rules` no fit is rejected. `waived` (B,) is taken off the price of each line."""

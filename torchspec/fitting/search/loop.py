@@ -123,7 +123,7 @@ class Search:
         entry = candidates.entries[count].arrays
         before = entry.background_kind[due] if move.exhaustive else None
         for proposal in move.propose(candidates, count, rows):
-            candidates.offer(*proposal, self.limits)
+            candidates.offer(*proposal, self.limits, races=True)
         if before is not None:
             entry.tried[due] |= (entry.background_kind[due] == before) * MOVE_BITS[name]
         return len(due)

@@ -16,6 +16,7 @@ from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.rules import objections
 from torchspec.host.arrays import array, tensor
+from torchspec.likelihood import residuals
 from torchspec.likelihood.gaussian import whiten
 from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
@@ -78,6 +79,16 @@ def _may_grow(candidates: Candidates, count: int, now: Standing) -> ndarray:
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
 
 
+def _note_if_explained(candidates: Candidates, count: int, rows: Tensor, residual: Tensor) -> None:
+    """Only white noise counts, since a misfit can pass for correlated noise."""
+    allowance, own = candidates.chunk.allowance, array(rows)
+    assert allowance is not None and allowance.noise.weight is not None
+    white = tensor(array(residual) * array(allowance.noise.weight)[own])
+    n, unknown = array(candidates.chunk.n)[own], np.full(len(own), math.nan)
+    verdict = residuals.judge(white, residuals.power(white), n, n, unknown, thresholds.EXACT_STRICTNESS)
+    candidates.ledger.explain(count, own[~array(verdict.structured)])
+
+
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
@@ -87,6 +98,8 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
     bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm)
     grown = proposals.add(lines, family.new_lines(array(bumps)))
+    if count and chunk.allowance is not None and candidates.count is None:
+        _note_if_explained(candidates, count, rows, residual)
     if count:
         white = array(whiten(residual, noise.taps))
         halves = proposals.split(lines, array(chunk.x), white, _most_starts(candidates))

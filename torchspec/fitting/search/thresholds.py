@@ -16,8 +16,8 @@ NEW_STATES = 2.0
 NEAR_MISS = 0.25
 # The allowance shrinks every gain, and one broad line over three is hardly bettered by two.
 STATE_NEAR_MISS = 0.6
-# A start is far behind if it lags the best fit by the price of so many parameters: nearly a whole line's.
-FAR_BEHIND = 3.5
+# A start is far behind if it lags the best fit by the price of so many parameters.
+FAR_BEHIND = 3.0
 # A fit leaves only noise if its cost is within this factor of a rough estimate of that.
 ONLY_NOISE = 1.3
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
