@@ -47,8 +47,7 @@ def test_noise_takes_new_rows_of_any_order_and_leaves_its_copies_alone():
 
     own = noise(3, 2)
     copy, before = own.select(torch.arange(3)), own.taps.clone()
-    for row, order in enumerate((4, 0)):
-        own.update(torch.tensor([row]), noise(1, order))
+    own.update(*((torch.tensor([row]), noise(1, order)) for row, order in enumerate((4, 0))))
     assert own.taps.any(-1).sum(-1).tolist() == [5, 1, 3] and torch.equal(copy.taps, before)
 
 

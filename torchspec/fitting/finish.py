@@ -1,9 +1,8 @@
 """The numbers that are reported from the chosen fits, and the faults found in them."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.backends.problems import Problems
@@ -18,7 +17,8 @@ from torchspec.fitting.peak_fields import Draft, peak_fields, total_errors, untr
 from torchspec.fitting.residual_fields import Faults, examine_residual
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.state_fields import peak_kinds
-from torchspec.host.arrays import array, quietly, tensor
+from torchspec.host.arrays import array, or_empty, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.rows import taken
 from torchspec.model.backgrounds import FIRST_CURVED
@@ -30,6 +30,7 @@ from torchspec.spectra import Frame
 
 # An area whose error exceeds it this many times says nothing.
 _LOOSEST_AREA = 2.0
+_PARTNER = int(LineKind.PARTNER)
 
 
 def _with_gradient(best: Optimum, data: Tensor, problems: Problems, chunk: Chunk) -> Tensor:
@@ -39,19 +40,39 @@ def _with_gradient(best: Optimum, data: Tensor, problems: Problems, chunk: Chunk
     return follow_data(data / chunk.scale[:, None], tensor(best.parameters), inverse, problems, chunk)
 
 
-def _faults_of_peaks(fields: Draft, frame: Frame, by_state: bool) -> tuple[Any, Any]:
+@loop()
+def _judge_peaks(
+    first: int,
+    stop: int,
+    position: ndarray,
+    fwhm: ndarray,
+    area: ndarray,
+    position_std: ndarray,
+    area_std: ndarray,
+    kind: ndarray,
+    origin: float,
+    reach: float,
+    cut: ndarray,
+    loose: ndarray,
+) -> None:
+    for b in range(first, stop):
+        for k in range(position.shape[1]):
+            follows = len(kind) > 0 and kind[b, k] == _PARTNER  # its area follows from its main line's
+            cut[b] |= abs(position[b, k] - origin) + fwhm[b, k] / 2 > reach and not follows
+            loose[b] |= position_std[b, k] > fwhm[b, k] or area_std[b, k] > _LOOSEST_AREA * abs(area[b, k])
+
+
+def _faults_of_peaks(fields: Draft, frame: Frame) -> ndarray:
     """Whether any peak is cut by the window, and whether any has an error that makes it meaningless."""
-    position, fwhm, area = (untracked(fields[name]) for name in ("position", "fwhm", "area"))
-    cut = abs(position - frame.origin) + fwhm / 2 > abs(frame.scale)
-    if by_state:  # a partner's area follows from its main line's
-        cut &= untracked(fields["line_kind"]) != LineKind.PARTNER
-    loose = (untracked(fields["position_std"]) > fwhm) | (
-        untracked(fields["area_std"]) > _LOOSEST_AREA * abs(area)
+    own = [untracked(fields[name]) for name in ("position", "fwhm", "area", "position_std", "area_std")]
+    own.append(untracked(or_empty(fields.get("line_kind"), torch.int64)))
+    found = np.zeros((2, len(own[0])), np.bool_)
+    _judge_peaks(
+        len(own[0]), *map(np.ascontiguousarray, own), frame.origin, abs(frame.scale), found[0], found[1]
     )
-    return cut.any(-1), loose.any(-1)
+    return found
 
 
-@quietly
 def finish(
     candidates: Candidates, count: int, rows: Tensor, limits: Limits, layout: Layout, tracked: Tensor | None
 ) -> tuple[Draft, Faults]:
@@ -75,7 +96,7 @@ def finish(
     slopes, total = Slopes(model, x, parameters), None
     if chunk.allowance is not None:
         total = shape_doubt.total(candidates, count, chunk, parameters, background_kind, best.held)
-        total *= tensor(widening[:, None, None])
+        total = tensor(array(total) * widening[:, None, None])
         covariance = shape_doubt.noise_part(candidates, count, chunk, parameters, covariance)
     held, undetermined = best.held, ~(best.inflation < UNDETERMINED_INFLATION)
     at_bound, no_error = spread_flags(model, best.at_bound), spread_flags(model, held | undetermined)
@@ -107,7 +128,7 @@ def finish(
         elif layout.names is None:
             fields = arrange_by_state(fields, layout.peaks_per_line)
 
-    cut, loose = _faults_of_peaks(fields, frame, isinstance(family, StateFamily))
+    cut, loose = _faults_of_peaks(fields, frame)
     faults |= masking_faults(chunk) | {
         Status.FAILED: ~np.isfinite(best.cost),
         Status.NOT_CONVERGED: ~best.converged,

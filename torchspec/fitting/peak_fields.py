@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchspec.fitting.errors.covariance import Errors, by_peak, columns_for, within_peaks
 from torchspec.fitting.errors.derived import derived_errors
-from torchspec.host.arrays import array, quietly, tensor
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
@@ -57,7 +57,6 @@ def as_tensors(fields: Draft) -> Fields:
     return {name: torch.from_numpy(v) if isinstance(v, ndarray) else v for name, v in fields.items()}
 
 
-@quietly
 def peak_fields(
     model: SpectrumModel,
     x: Tensor,
@@ -152,7 +151,6 @@ def _shape_inflation(fields: Draft, chunk: Chunk, frame: Frame, noise_std: ndarr
     return np.sqrt(1 + share * n * untracked(fields["fwhm"])[tallest] * height[tallest] / variance * height)
 
 
-@quietly
 def total_errors(
     fields: Draft, total: Errors | None, model: SpectrumModel, chunk: Chunk, frame: Frame, noise_std: ndarray
 ) -> Draft:

@@ -179,7 +179,6 @@ def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Draft) ->
     }
 
 
-@quietly
 def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[Tensor, Fields]]:
     """The fields of each group of rows that share a count."""
     candidates, parts = found.candidates, []
@@ -189,10 +188,11 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
     if tracked is not None:
         with torch.enable_grad():
             tracked = tracked[tensor(in_chunk)]
-    for count, rows in candidates.winners(found.chosen):
+    groups = list(candidates.winners(found.chosen))
+    if allowed:
+        conclude(candidates, groups, plan.noise, found.strict or {})
+    for count, rows in groups:
         entry, own = candidates.entry(count).arrays, array(rows)
-        if allowed:
-            conclude(candidates, count, rows, plan.noise, (found.strict or {}).get(count))
         fields, faults = finish(candidates, count, rows, plan.limits, plan.layout, tracked)
         surcharge = (
             array(candidates.penalty)[own] * family.backgrounds.extra_parameters[entry.background_kind[own]]
@@ -241,6 +241,7 @@ def assemble(plan: Plan, status: Tensor, parts: Sequence[tuple[Tensor, Fields]])
     return gather(placed)
 
 
+@quietly
 def fit_chunk(plan: Plan, rows: slice) -> Fields:
     tracked = plan.raw(rows).double() if torch.is_grad_enabled() and plan.data.y.requires_grad else None
     parts = []

@@ -66,6 +66,7 @@ class Plan:
         check_count("seed", settings.seed)
         self.device, self.dtype = working_device(settings.device, data.y), _working_dtype(settings.dtype)
         self.x = data.working_x
+        self._ascending = data.order if bool((data.order.diff() == 1).all()) else None
         self.noise = settings.noise if isinstance(settings.noise, str) else "given"
         check_choice("noise", self.noise, NOISES if isinstance(settings.noise, str) else [self.noise])
         self.std: Tensor | None = None
@@ -292,7 +293,8 @@ class Plan:
         return self._in_working_order(y if rows.indices(y.shape[0]) == (0, y.shape[0], 1) else y[rows])
 
     def _in_working_order(self, values: Tensor) -> Tensor:
-        return spectra.in_working_order(values.cpu(), self.data.order)
+        order = self.data.order
+        return values.cpu() if order is self._ascending else spectra.in_working_order(values.cpu(), order)
 
     def chunk(self, rows: slice) -> Chunk:
         raw = self.raw(rows)

@@ -15,7 +15,6 @@ from torchspec.host.loops import loop
 from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.chunk import FINEST_NOISE, Chunk, deviance_of
-from torchspec.likelihood.gaussian import whiten
 from torchspec.results.status import Status
 
 _FINEST_DOUBLE = FINEST_NOISE[torch.float64]
@@ -33,7 +32,8 @@ class Residual(NamedTuple):
 def _beyond_allowance(allowance: Allowance, residual: Tensor) -> tuple[ndarray, ndarray]:
     """Whether the residual has more structure, and larger outliers, than even the allowance explains."""
     tolerant, width = allowance.widened(1), allowance.width_in_points
-    white = whiten(residual, tolerant.taps) * tolerant.variance.rsqrt().to(residual.dtype)[:, None]
+    white = tolerant.whitened(residual)
+    np.divide(array(white), np.sqrt(array(tolerant.variance))[:, None], out=array(white))
     precision = allowance.noise_precision() / allowance.noise.points_per_sample()[:, None]
     structured = residuals.exceeds_allowance(white, precision > 0, width)
     structured |= residuals.exceeds_share(residual, precision, width, allowance.top)
@@ -78,7 +78,7 @@ def examine_residual(chunk: Chunk, best: Optimum, n_free: ndarray) -> Residual:
     """The criteria and the noise that are reported know nothing of an allowance."""
     allowance, n, residual = chunk.allowance, array(chunk.n), tensor(best.residual)
     noise = chunk.noise if allowance is None else allowance.noise
-    white, known, heard = whiten(residual, noise.taps), array(noise.variance), n - array(noise.silent)
+    white, known, heard = noise.whitened(residual), array(noise.variance), n - array(noise.silent)
     cost = fitted = best.cost if allowance is None else residuals.power(white)
     freedom = heard - n_free
     if chunk.counted is not None:  # a deviance is no χ² at few counts, and silent points fit no parameters

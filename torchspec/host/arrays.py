@@ -36,6 +36,11 @@ def tensor(values: ndarray) -> Tensor:
     return view
 
 
+def difference(first: Tensor, second: Tensor) -> Tensor:
+    """`first - second`, without waking PyTorch's threads: they spin on while the solver needs the cores."""
+    return tensor(array(first) - array(second))
+
+
 def blank(dtype: torch.dtype, *shape: int) -> ndarray:
     """Room for a loop's output."""
     return np.empty(shape, _KINDS[dtype])

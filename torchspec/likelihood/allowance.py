@@ -67,13 +67,13 @@ class Allowance:
         chosen.noise = self.noise.select(rows)
         return chosen
 
-    def update(self, rows: Tensor, other: "Allowance") -> None:
-        """Makes `other` the allowance of `rows`."""
-        self.noise.update(rows, other.noise)
-        every = is_every(rows, self.top.shape[0])
-        for name, new in vars(other).items():
-            if name != "noise":
-                setattr(self, name, new if every else placed(getattr(self, name), rows, new))
+    def update(self, *parts: tuple[Tensor, "Allowance"]) -> None:
+        """Makes each part's allowance that of its rows."""
+        self.noise.update(*((rows, new.noise) for rows, new in parts))
+        every = is_every(parts[0][0], self.top.shape[0])
+        for name in vars(self).keys() - {"noise"}:
+            given = [(rows, getattr(new, name)) for rows, new in parts]
+            setattr(self, name, given[0][1] if every else placed(getattr(self, name), given))
 
     def noise_precision(self) -> Tensor:
         """One over the variance of each point's noise, (B, N). It is zero where the point is masked."""

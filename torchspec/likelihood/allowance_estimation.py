@@ -271,9 +271,9 @@ def about_fit(
     if mode not in ("auto", "correlated"):
         return assemble(chunk, noise, level, peaks, measured)
     # With the allowance in the weights, the quiet stretches decide, and a misfit does not.
-    share = before.noise_share() * valid
-    tolerant, worth = weight * share, share.sum(-1)
-    reflection, order = estimation.correlation(residual * tolerant, valid, worth.clamp(min=ORDER), mode)
+    share = array(before.noise_share()) * array(valid)
+    tolerant, worth = array(weight) * share, tensor(np.maximum(share.sum(-1), ORDER))
+    reflection, order = estimation.correlation(tensor(array(residual) * tolerant), valid, worth, mode)
     if array(order).any():
         power = residual.square().sum(-1)
         # Swings that are slower than a clear line is wide are a misfit, whatever else they look like.
@@ -283,7 +283,7 @@ def about_fit(
         reflection, order = reflection * believed[:, None], order * believed
     if array(order).any():
         for some in order.nonzero()[:, 0].split(estimation.rows_at_once(len(chunk.x))):
-            own = residual[some], jacobian_of(some), tolerant[some], reflection[some]
+            own = residual[some], jacobian_of(some), tensor(tolerant)[some], reflection[some]
             reflection[some] = estimation.restore_fitted_noise(*own, rounds=2)
         kind, n_parameters = noise.kind + CORRELATED * (order > 0), noise.n_parameters + order
         noise = chunk.counting(Noise.estimated(kind, weight, reflection, n_parameters, noise.silent), curve)
@@ -292,10 +292,14 @@ def about_fit(
     return assemble(chunk, noise, level, peaks, measured)
 
 
-def adopt(chunk: Chunk, allowance: Allowance, rows: Tensor | None = None) -> None:
-    """From now on those `rows` of the chunk, or all, are fitted with `allowance`."""
-    if rows is None or chunk.allowance is None:
-        chunk.allowance, chunk.noise = allowance, allowance.widened()
-    else:
-        chunk.allowance.update(rows, allowance)
-        chunk.noise.update(rows, allowance.widened())
+def adopt(chunk: Chunk, allowance: Allowance) -> None:
+    """From now on the chunk is fitted with `allowance`."""
+    chunk.allowance, chunk.noise = allowance, allowance.widened()
+
+
+def adopt_parts(chunk: Chunk, *parts: tuple[Tensor, Allowance]) -> None:
+    """From now on each part's rows of the chunk are fitted with its allowance."""
+    assert chunk.allowance is not None
+    if parts:
+        chunk.allowance.update(*parts)
+        chunk.noise.update(*((rows, allowance.widened()) for rows, allowance in parts))

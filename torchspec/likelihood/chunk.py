@@ -226,7 +226,7 @@ class Chunk:
         if self.counted is not None and bool(self.counted.any()):
             rows = self.counted.nonzero()[:, 0]
             own = (values[rows] for values in (curve, self.valid_points(), self.offset, self.scale))
-            noise.update(rows, few_counts.noise_of_counts(*own))
+            noise.update((rows, few_counts.noise_of_counts(*own)))
         return noise
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -107,6 +108,17 @@ def _normalise(
             for lag in range(run + 1 if weight[b, i] > 0 else 0):
                 taps[b, lag, i] = filters[run, lag] * weight[b, i - lag] * factor
             run = min(run + 1, order) if weight[b, i] > 0 else 0
+
+
+@loop(400)
+def _filter(first: int, stop: int, values: ndarray, taps: ndarray, white: ndarray) -> None:
+    points = values.shape[1]
+    for b in range(first, stop):
+        for i in range(points):
+            white[b, i] = values[b, i] * taps[b, 0, i]
+        for lag in range(1, taps.shape[1]):
+            for i in range(points - lag):
+                white[b, np.uintp(i + lag)] += values[b, i] * taps[b, lag, np.uintp(i + lag)]
 
 
 @helper
@@ -239,9 +251,10 @@ class Noise:
     def select(self, rows: Tensor) -> "Noise":
         return selected(self, rows, self.kind.shape[0])
 
-    def update(self, rows: Tensor, other: "Noise") -> None:
-        """Makes `other` the noise of `rows`."""
-        if other.weight is None or other.taps is None:  # uniform noise
+    def update(self, *parts: tuple[Tensor, "Noise"]) -> None:
+        """Makes each part's noise that of its rows. Many parts cost hardly more than one."""
+        rows, other = parts[0]
+        if other.weight is None:  # uniform noise
             assert self.weight is None
             return
         if is_every(rows, self.kind.shape[0]) and (self.size is None or other.size is not None):
@@ -250,18 +263,22 @@ class Noise:
         if self.weight is None or self.taps is None:
             self.weight = other.weight.new_ones(len(self.kind), other.weight.shape[1])
             self.taps = self.weight[:, None]
-        old, new = array(self.taps), array(other.taps)
-        taps = np.zeros((len(old), max(old.shape[1], new.shape[1]), old.shape[2]), old.dtype)
-        taps[:, : old.shape[1]] = old
-        taps[array(rows), : new.shape[1]], taps[array(rows), new.shape[1] : old.shape[1]] = new, 0
+        filters: list[tuple[Any, ndarray]] = [
+            (slice(None), array(self.taps)),
+            *((array(rows), array(new.taps)) for rows, new in parts if new.taps is not None),
+        ]
+        taps = np.zeros(
+            (len(self.kind), max(own.shape[1] for _, own in filters), self.taps.shape[2]), filters[0][1].dtype
+        )
+        for index, own in filters:
+            taps[index, : own.shape[1]], taps[index, own.shape[1] : self.taps.shape[1]] = own, 0
         self.taps = tensor(taps)
-        names = ["kind", "weight", "reflection", "n_parameters", "silent", "variance"]
-        if other.size is not None:
-            names += ["zero", "size"]
-            if self.size is None:
-                self.zero, self.size = torch.zeros_like(self.weight), torch.zeros_like(self.silent)
-        for name in names:
-            setattr(self, name, placed(getattr(self, name), rows, getattr(other, name)))
+        if self.size is None and any(new.size is not None for _, new in parts):
+            self.zero, self.size = torch.zeros_like(self.weight), torch.zeros_like(self.silent)
+        for name in vars(self).keys() - {"taps"}:
+            given = [(rows, values) for rows, new in parts if (values := getattr(new, name)) is not None]
+            if given:
+                setattr(self, name, placed(getattr(self, name), given))
 
     def spread_and_widening(self, n: Tensor) -> list[Tensor]:
         """`spread` and `widening`."""
@@ -288,6 +305,14 @@ class Noise:
 
     def correlation_length(self) -> Tensor:
         return self._correlation()[1]
+
+    def whitened(self, residual: Tensor) -> Tensor:
+        """`whiten` for residuals (B, N) on the host, with no gradient."""
+        if self.taps is None:
+            return residual
+        return _filter(residual.shape[0], residual, self.taps, out=(blank(residual.dtype, *residual.shape),))[
+            0
+        ]
 
     def precision_of_smooth(self) -> Tensor:
         """The squared gain of the filter (B, N), or (B, 1), for a curve that varies slowly."""

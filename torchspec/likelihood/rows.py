@@ -1,5 +1,6 @@
 """Some rows of a record whose tensors run over spectra. None is ever written to, so they may be shared."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,10 +21,11 @@ def taken(values: Tensor, rows: Tensor) -> Tensor:
     return tensor(array(values).take(array(rows), 0))
 
 
-def placed(values: Tensor, rows: Tensor, new: Tensor) -> Tensor:
-    """A copy of `values` with `new` in those rows."""
+def placed(values: Tensor, parts: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """A copy of `values` with each part's new ones in its rows."""
     copy = array(values).copy()
-    copy[array(rows)] = array(new)
+    for rows, new in parts:
+        copy[array(rows)] = array(new)
     return tensor(copy)
 
 

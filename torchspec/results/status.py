@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchspec.host.arrays import array
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 
 
@@ -77,15 +78,24 @@ def masking_faults(chunk: Chunk) -> dict[Status, ndarray]:
     )
 
 
+@loop()
+def _worst_and_bits(
+    first: int, stop: int, found: ndarray, numbers: ndarray, worst: ndarray, bits: ndarray
+) -> None:
+    for b in range(first, stop):
+        worst[b] = bits[b] = 0
+        for fault in range(len(numbers)):
+            if found[fault, b]:
+                worst[b], bits[b] = worst[b] or numbers[fault], bits[b] | 1 << numbers[fault]
+
+
 def status_fields(faults: Mapping[Status, ndarray]) -> dict[str, Tensor]:
     """`status` and `flag_bits`, from a mask (B,) for each fault."""
     order = [number for number in _WORST_FIRST if number in faults]
     found, numbers = np.array([faults[number] for number in order]), np.array(order, np.int64)
-    bits = (1 << numbers) @ found
-    return {
-        "status": torch.from_numpy(numbers[found.argmax(0)] * (bits > 0)),
-        "flag_bits": torch.from_numpy(bits),
-    }
+    worst, bits = np.empty(found.shape[1], np.int64), np.empty(found.shape[1], np.int64)
+    _worst_and_bits(len(bits), found, numbers, worst, bits)
+    return {"status": torch.from_numpy(worst), "flag_bits": torch.from_numpy(bits)}
 
 
 _OTHER_NOISE = {

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchspec.host.arrays import array, or_empty
+from torchspec.host.arrays import array, or_empty, tensor
 from torchspec.host.loops import loop
 from torchspec.model.description import POSITION, WIDTH
 from torchspec.nn.base import Shape
@@ -166,7 +166,7 @@ class Slopes:
     def propagate(self, covariance: Tensor) -> Errors:
         """Carries the free parameters' covariance through the links, to every parameter and to the areas."""
         if self._links is not None:
-            covariance = self._links @ covariance @ self._links.mT
+            covariance = tensor(array(self._links) @ array(covariance) @ array(self._links).swapaxes(1, 2))
         size, peaks = len(self._by_area), len(self._offsets) - 1
         found = np.empty_like(self._by_area), np.empty((size, peaks, peaks)), np.empty((size, peaks, peaks))
         _propagate(size, covariance, self._offsets, self._by_area, self._by_width, *found)

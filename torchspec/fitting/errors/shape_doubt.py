@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchspec.fitting.errors.covariance import invert
 from torchspec.fitting.optimum import range_prior
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.thresholds import STATE_RANKING
-from torchspec.host.arrays import array
+from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.allowance_estimation import adopt
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
@@ -28,9 +29,15 @@ def _curvature(
     assert taps is not None
     held = Attempts(rows, at, at, at, beliefs)
     found = candidates.solver.solve(
-        model, chunk.exact_y(rows), taps.double(), held, Limits(0), True, noise.counts
+        model,
+        chunk.exact_y(rows),
+        tensor(array(taps).astype(np.float64)),
+        held,
+        Limits(0),
+        True,
+        noise.counts,
     )
-    return found.normal / noise.variance[:, None, None]
+    return tensor(array(found.normal) / array(noise.variance)[:, None, None])
 
 
 def noise_part(
@@ -42,7 +49,8 @@ def noise_part(
     if array(allowance.waived).all():
         return covariance
     middle = _curvature(candidates, count, chunk, allowance.widened(2), parameters, None)
-    return torch.where(allowance.waived[:, None, None], covariance, covariance @ middle @ covariance)
+    own = array(covariance)
+    return tensor(np.where(array(allowance.waived)[:, None, None], own, own @ array(middle) @ own))
 
 
 def _move_under_allowance(candidates: Candidates, count: int, chunk: Chunk, attempts: Attempts) -> Tensor:

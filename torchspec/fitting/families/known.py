@@ -1,16 +1,29 @@
 """The caller's own model, and keeping each of its named peaks on its own line."""
 
 import copy
+import functools
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchspec.errors import InputError
 from torchspec.fitting.families.base import Family
 from torchspec.model.backgrounds import BackgroundChoices
 from torchspec.model.compiler import Compiled
-from torchspec.model.description import POSITION
+from torchspec.model.description import AMPLITUDE, POSITION
+
+
+class Pattern(NamedTuple):
+    """Masks (P,) over a start, the same for every spectrum."""
+
+    amplitudes: ndarray
+    unknown: ndarray | None  # None if all is given
+    stated: ndarray  # the amplitudes that are given
+    heights: ndarray  # where their peaks' heights stand among all the model's parameters
 
 
 class FixedFamily(Family):
@@ -33,6 +46,14 @@ class FixedFamily(Family):
 
     def compiled(self, count: int) -> Compiled:
         return self._compiled
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        start = self.start.numpy()
+        amplitudes, unknown = self.slots.numpy() == AMPLITUDE, np.isnan(start[(0,) * (start.ndim - 1)])
+        stated, offsets = amplitudes & ~unknown, self._compiled.model.offsets
+        heights = [offsets[peak] for (peak, _), chosen in zip(self.owners, stated, strict=True) if chosen]
+        return Pattern(amplitudes, unknown if unknown.any() else None, stated, np.array(heights, np.int64))
 
     def for_batch(self, batch_shape: tuple[int, ...]) -> "FixedFamily":
         if self.start.ndim == 1 or self.start.shape[:-1] == (math.prod(batch_shape),):

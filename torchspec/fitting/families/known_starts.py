@@ -16,7 +16,8 @@ from torchspec.backends.solver import Solver
 from torchspec.errors import InputError, check_choice
 from torchspec.fitting.families.known import FixedFamily
 from torchspec.fitting.families.lines import OpenFamily
-from torchspec.host.arrays import array, quietly, tensor
+from torchspec.host.arrays import array, tensor
+from torchspec.host.loops import loop
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.compiler import KNOWN_REACH, compile_model
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH, natural_limits
@@ -75,25 +76,24 @@ def _per_peak(values: Any, key: str) -> Tensor:
     return values
 
 
-@quietly
 def candidate_starts(
     family: FixedFamily, chunk: Chunk, find_lines: Callable[[int], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Starts (B, C, P) and a handicap (C,) for each. `find_lines(count)` gives positions (B, count)."""
     given = (family.start if family.start.ndim == 1 else family.start[chunk.index]).numpy()
-    amplitudes, unknown = array(family.slots) == AMPLITUDE, np.isnan(given if given.ndim == 1 else given[0])
+    amplitudes, unknown, _, heights = family.pattern
     scaled = given / np.where(amplitudes, array(chunk.scale)[:, None], 1.0)
     start = tensor(scaled[:, None].astype(array(chunk.y).dtype))
     handicap = tensor(np.zeros(1, array(start).dtype))
-    if unknown.any():
+    if unknown is not None:
         bounds = family.peak_bounds(family.count, chunk, torch.arange(len(chunk)))
         lower, upper = (bound[:, None].to(start) for bound in bounds)
         places = (tensor(unknown) & (family.slots == POSITION)).nonzero()[:, 0]
         if len(places):
             start, handicap = _assign_lines(start, places, find_lines(family.count), family)
         start, handicap = _guess_the_rest(family, chunk, start.clamp(lower, upper), handicap, (lower, upper))
-    if (stated := amplitudes & ~unknown).any():
-        start, handicap = _also_on_scale(family, chunk, start, handicap, stated)
+    if len(heights):
+        start, handicap = _also_on_scale(family, chunk, start, handicap)
     coefficients = array(family.first_coefficients(chunk))[:, None].repeat(start.shape[1], 1)
     return tensor(np.concatenate([array(start), coefficients], -1)), handicap
 
@@ -139,22 +139,34 @@ def with_counts_matched(
     return starts.index_put((chunk.counted,), found.parameters.view(-1, *starts.shape[1:]))
 
 
+@loop()
+def _rescaling(
+    first: int, stop: int, full: ndarray, heights: ndarray, span: ndarray, factor: ndarray
+) -> None:
+    """What brings the tallest of the `heights` to the data's range, or one if it is near enough."""
+    for b in range(first, stop):
+        top = 0.0
+        for place in heights:
+            top = max(top, abs(full[b, place]))
+        ratio = span[b] / top
+        factor[b] = 0.7 * ratio if math.isfinite(ratio) and not 1 / _OFF_SCALE <= ratio <= _OFF_SCALE else 1.0
+
+
 def _also_on_scale(
-    family: FixedFamily, chunk: Chunk, start: Tensor, handicap: Tensor, given: ndarray
+    family: FixedFamily, chunk: Chunk, start: Tensor, handicap: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Adds starts with the `given` amplitudes scaled to the data, if they are far off.
+    """Adds starts with the given amplitudes scaled to the data, if they are far off.
 
     From far off, the first steps throw the peaks about, and they may land on each other's lines.
     """
     model, full = family.model(family.count), array(start)[:, 0]
     if model.links is not None:
         full = array(model.expand(chunk.x, pad(start[:, 0], (0, family.n_coefficients))))
-    peaks = [peak for (peak, _), chosen in zip(family.owners, given.tolist(), strict=True) if chosen]
-    factor = array(chunk.span) / abs(full[:, [model.offsets[peak] for peak in peaks]]).max(-1)
-    off = (abs(np.log(factor)) > math.log(_OFF_SCALE)) & np.isfinite(factor)
-    if not off.any():
+    factor = np.empty(len(full))
+    _rescaling(len(full), np.ascontiguousarray(full), family.pattern.heights, chunk.span, factor)
+    if not np.count_nonzero(factor - 1):
         return start, handicap
-    scaled = start * tensor(np.where(off[:, None] & given, 0.7 * factor[:, None], 1)[:, None]).to(start)
+    scaled = start * tensor(np.where(family.pattern.stated, factor[:, None, None], 1)).to(start)
     return torch.cat([scaled, start], 1), torch.cat([handicap, handicap + _OUT_OF_ORDER])
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.host.arrays import array, tensor
+from torchspec.host.arrays import array, difference, tensor
 from torchspec.likelihood import allowance_estimation
 from torchspec.likelihood.allowance import Allowance
-from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.allowance_estimation import adopt, adopt_parts
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
 from torchspec.likelihood.rows import taken
@@ -39,7 +39,11 @@ def estimate_about(
 
     peaks, curve = candidates.solver.peaks_and_curve(model, parameters)
     signal = family.doubtful_signal(count, chunk.x, parameters, peaks)
-    return allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of), chunk.y - curve, chunk
+    return (
+        allowance_estimation.about_fit(chunk, mode, curve, signal, jacobian_of),
+        difference(chunk.y, curve),
+        chunk,
+    )
 
 
 def change_of_weights(old: Noise, new: Noise) -> Tensor:
@@ -59,21 +63,18 @@ def change_of_weights(old: Noise, new: Noise) -> Tensor:
 
 def _renew(candidates: Candidates, rows: Tensor, mode: str, least_change: float) -> Tensor:
     """Takes the estimates about the best fits of `rows` where they differ enough. Returns those rows."""
-    chunk, changed = candidates.chunk, [rows[:0]]
+    chunk, changed = candidates.chunk, []
     # What a rule rejects is still no noise.
-    for count, some in list(candidates.winners(rows, thresholds.LENIENT, rules=False)):
-        new = estimate_about(candidates, count, some, taken(candidates.entry(count).parameters, some), mode)[
-            0
-        ]
+    for count, some in candidates.winners(rows, thresholds.LENIENT, rules=False):
+        parameters = taken(candidates.entry(count).parameters, some)
+        new = estimate_about(candidates, count, some, parameters, mode)[0]
         if least_change:
-            moved = (change_of_weights(chunk.noise.select(some), new.widened()) > least_change).nonzero()[
-                :, 0
-            ]
-            some, new = some[moved], new.select(moved)
+            moved = change_of_weights(chunk.noise.select(some), new.widened()) > least_change
+            some, new = some[moved], new.select(moved.nonzero()[:, 0])
         if len(some):
-            adopt(chunk, new, some)
-            changed.append(some)
-    return torch.cat(changed)
+            changed.append((some, new))
+    adopt_parts(chunk, *changed)
+    return torch.cat([rows[:0], *(some for some, _ in changed)])
 
 
 def settle_allowance(candidates: Candidates, mode: str, limits: Limits, explore: Callable[[], None]) -> None:

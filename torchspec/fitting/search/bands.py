@@ -14,7 +14,7 @@ from torchspec.fitting.search.loop import Search
 from torchspec.fitting.search.moves import BAND_MOVES
 from torchspec.fitting.search.states import Found
 from torchspec.likelihood import band_noise
-from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.allowance_estimation import adopt, adopt_parts
 from torchspec.likelihood.chunk import Chunk
 
 
@@ -28,7 +28,7 @@ def _start_over(candidates: Candidates, rows: Tensor) -> None:
 
 def _renew_noise(candidates: Candidates, rows: Tensor, mode: str, least_change: float) -> Tensor:
     """Takes the estimates about the best fits of `rows` where they differ enough. Returns those rows."""
-    chunk, family, changed = candidates.chunk, candidates.family, [rows[:0]]
+    chunk, family, changed = candidates.chunk, candidates.family, []
     for count, some in list(candidates.winners(rows)):
         own, parameters = chunk.select(some), candidates.entries[count].parameters[some]
         peaks, curve = candidates.solver.peaks_and_curve(family.model(count), parameters)
@@ -36,9 +36,9 @@ def _renew_noise(candidates: Candidates, rows: Tensor, mode: str, least_change: 
         new = band_noise.about_fit(own, mode, curve, signal)
         moved = (change_of_weights(own.noise, new.widened()) >= least_change).nonzero()[:, 0]
         if len(moved):
-            adopt(chunk, new.select(moved), some[moved])
-            changed.append(some[moved])
-    return torch.cat(changed)
+            changed.append((some[moved], new.select(moved)))
+    adopt_parts(chunk, *changed)
+    return torch.cat([rows[:0], *(some for some, _ in changed)])
 
 
 def find_bands(plan: Plan, family: BandFamily, chunk: Chunk) -> list[Found]:

@@ -81,11 +81,8 @@ class Candidates:
         """With `races`, a start may be given up for staying far behind its spectrum's best fit."""
         chunk, family, size = self.chunk, self.family, rows.shape[0]
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        if (
-            races
-            and (to_beat := self.ledger.costs_to_beat(count, rows, n_parameters, self.penalty, chunk))
-            is not None
-        ):
+        if races and self.noise_cost is not None:
+            to_beat = self.ledger.costs_to_beat(count, rows, n_parameters, self.penalty, chunk)
             attempts = changed(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts
         found = self.solver.solve(family.model(count), chunk.y, taps, attempts, limits, details, counts)
@@ -118,8 +115,9 @@ class Candidates:
             len(score), rows, *fits, np.empty(0) if handicap is None else handicap.double(), novel, entry
         )
         if self.noise_cost is not None:
-            explained = (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (entry.rejected == 0)
-            self.ledger.explain(count, explained.nonzero()[0])
+            self.ledger.explained |= (entry.cost <= thresholds.ONLY_NOISE * self.noise_cost) & (
+                entry.rejected == 0
+            )
 
     def refit(self, count: int, rows: Tensor, limits: Limits, details: bool = False) -> Solved | None:
         """Fits the entry again from where it stands, as it must be after the noise has changed."""

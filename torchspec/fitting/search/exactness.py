@@ -15,11 +15,12 @@ from torchspec.fitting.search.allowance_rounds import estimate_about
 from torchspec.fitting.search.candidates import Candidates
 from torchspec.fitting.search.loop import Search
 from torchspec.fitting.search.rules import objections
-from torchspec.host.arrays import array, quietly, tensor
+from torchspec.host.arrays import array, difference, quietly, tensor
 from torchspec.likelihood import residuals
-from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.allowance import Allowance
+from torchspec.likelihood.allowance_estimation import adopt, adopt_parts
 from torchspec.likelihood.chunk import Chunk
-from torchspec.likelihood.gaussian import Noise, whiten
+from torchspec.likelihood.gaussian import Noise
 from torchspec.likelihood.rows import changed, taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 
@@ -37,7 +38,7 @@ class Strict(NamedTuple):
 
 
 def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> ndarray:
-    white = whiten(residual, noise.taps)
+    white = noise.whitened(residual)
     cost, n = residuals.power(white), array(chunk.n) - array(noise.silent)
     misfit = residuals.judge(white, cost, n, n, noise.variance, thresholds.EXACT_STRICTNESS).structured
     # The search's fits stop short of float64's rounding, and no error of shape is as small as float32's.
@@ -73,7 +74,7 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
     )
     variance, (widths,) = array(noise.variance), (array(family.free_slots(count)) == WIDTH).nonzero()
     errors = np.sqrt(array(inverse)[:, widths, widths] * variance[:, None]) / parameters[:, widths]
-    exact = _is_noise(chunk, chunk.allowance.noise, chunk.y - found.curve)
+    exact = _is_noise(chunk, chunk.allowance.noise, difference(chunk.y, found.curve))
     return Strict(parameters, array(found.cost) / variance, exact, errors.max(-1, initial=0.0))
 
 
@@ -150,11 +151,9 @@ def _simplify_background(candidates: Candidates, count: int, rows: ndarray) -> N
         entry.score[rows], entry.rejected[rows] = score, 0
 
 
-def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str, strict: Strict | None) -> None:
-    """The last estimate, about the chosen fits. The allowance is waived where they prove to be exact.
-
-    It has chosen their lines, and need not also blunt their numbers. `strict` is from `favour_exact`.
-    """
+def _last_estimate(
+    candidates: Candidates, count: int, rows: Tensor, mode: str, strict: Strict | None
+) -> Allowance:
     entry, own = candidates.entry(count).arrays, array(rows)
     free, _, exact, width_error = strict.select(own) if strict else _fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
@@ -165,5 +164,19 @@ def conclude(candidates: Candidates, count: int, rows: Tensor, mode: str, strict
     determined &= waived
     new.waived, new.determined = tensor(waived), tensor(determined)
     entry.parameters[own[determined]] = free[determined]
-    adopt(candidates.chunk, new, rows)
-    _simplify_background(candidates, count, own)
+    return new
+
+
+def conclude(
+    candidates: Candidates, groups: list[tuple[int, Tensor]], mode: str, strict: dict[int, Strict]
+) -> None:
+    """The last estimate, about each count's winners. The allowance is waived where they prove to be exact.
+
+    It has chosen their lines, and need not also blunt their numbers. `strict` is from `favour_exact`.
+    """
+    estimates = [
+        (some, _last_estimate(candidates, count, some, mode, strict.get(count))) for count, some in groups
+    ]
+    adopt_parts(candidates.chunk, *estimates)
+    for count, some in groups:
+        _simplify_background(candidates, count, array(some))

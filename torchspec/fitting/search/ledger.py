@@ -86,7 +86,7 @@ def _fill_costs_to_beat(
     price: ndarray,
     own_score: ndarray,
     best: ndarray,
-    enough: ndarray,
+    explained: ndarray,
     cost: ndarray,
     n_parameters: ndarray,
     rejected: ndarray,
@@ -98,7 +98,7 @@ def _fill_costs_to_beat(
     for a in range(first, stop):
         b, found[a] = rows[a], math.inf
         has_a_fit = own_score[b] < math.inf or (a > 0 and rows[a - 1] == b)
-        if has_a_fit and best[b] >= enough[b] and rejected[best[b], b] == 0:
+        if has_a_fit and explained[b] and rejected[best[b], b] == 0:
             lowest, lag = (
                 cost[best[b], b],
                 penalty[b] * (thresholds.FAR_BEHIND + n_parameters[best[b], b] - price[a]),
@@ -153,7 +153,7 @@ class Ledger:
         # Only the rows of the entries are ever touched.
         self._cost, self._n_parameters, self._score = np.empty((3, most_lines + 1, size))
         self._rejected, self._tried = np.empty((2, most_lines + 1, size), np.int64)
-        self._enough: ndarray | None = None  # (B,): the fewest lines that were seen to leave only noise
+        self.explained = np.zeros(size, np.bool_)  # where a fit was found that leaves only noise
 
     def add(self, count: int, parameters: ndarray) -> None:
         reals = self._cost[count], self._n_parameters[count], self._score[count]
@@ -164,25 +164,18 @@ class Ledger:
         self.entries[count] = Fits(entry)
         self._counts = np.array(sorted(self.entries), np.int64)
 
-    def explain(self, count: int, rows: ndarray) -> None:
-        """Notes that the fits of those `rows` with `count` lines leave only noise."""
-        if len(rows):
-            if self._enough is None:
-                self._enough = np.full(self._score.shape[1], len(self._score))
-            self._enough[rows] = np.minimum(self._enough[rows], count)
-
     def costs_to_beat(
         self, count: int, rows: Tensor, price: Tensor, penalty: Tensor, chunk: Chunk
     ) -> Tensor | None:
         """The cost (A,) above which each candidate is far behind its spectrum's best fit.
 
-        It is infinite unless that fit leaves only noise, since until then a slow start wins too often.
+        It is infinite until the spectrum is `explained`, since before that a slow start wins too often.
         It also is for the first candidate of a count, so that each count has a finished fit.
         """
-        if self._enough is None:
+        if not self.explained.any():
             return None
         size, tables = rows.shape[0], (self._cost, self._n_parameters, self._rejected)
-        own = rows, price, self.entries[count].arrays.score, self.standing().best, self._enough
+        own = rows, price, self.entries[count].arrays.score, self.standing().best, self.explained
         return _fill_costs_to_beat(
             size, *own, *tables, penalty, chunk.n, chunk.noise.variance, out=(blank(chunk.y.dtype, size),)
         )[0]

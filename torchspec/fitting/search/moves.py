@@ -15,9 +15,7 @@ from torchspec.fitting.search.bumps import find_bumps
 from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.rules import objections
-from torchspec.host.arrays import array, tensor
-from torchspec.likelihood import residuals
-from torchspec.likelihood.gaussian import whiten
+from torchspec.host.arrays import array, difference, tensor
 from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
@@ -79,29 +77,17 @@ def _may_grow(candidates: Candidates, count: int, now: Standing) -> ndarray:
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
 
 
-def _note_if_explained(candidates: Candidates, count: int, rows: Tensor, residual: Tensor) -> None:
-    """Only white noise counts, since a misfit can pass for correlated noise."""
-    allowance, own = candidates.chunk.allowance, array(rows)
-    assert allowance is not None and allowance.noise.weight is not None
-    white = tensor(array(residual) * array(allowance.noise.weight)[own])
-    n, unknown = array(candidates.chunk.n)[own], np.full(len(own), math.nan)
-    verdict = residuals.judge(white, residuals.power(white), n, n, unknown, thresholds.EXACT_STRICTNESS)
-    candidates.ledger.explain(count, own[~array(verdict.structured)])
-
-
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
     parameters, noise = taken(candidates.entries[count].parameters, rows), chunk.noise.select(rows)
     lines = family.lines(count, array(parameters))
-    residual = taken(chunk.y, rows) - candidates.solver.curve(family.model(count), parameters)
-    narrowest = thresholds.BUMP_LENGTHS * noise.correlation_length()
+    residual = difference(taken(chunk.y, rows), candidates.solver.curve(family.model(count), parameters))
+    narrowest = tensor(thresholds.BUMP_LENGTHS * array(noise.correlation_length()))
     bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm)
     grown = proposals.add(lines, family.new_lines(array(bumps)))
-    if count and chunk.allowance is not None and candidates.count is None:
-        _note_if_explained(candidates, count, rows, residual)
     if count:
-        white = array(whiten(residual, noise.taps))
+        white = array(noise.whitened(residual))
         halves = proposals.split(lines, array(chunk.x), white, _most_starts(candidates))
         grown = np.concatenate([grown, family.after_split(halves)], 1)
     # The first start mostly wins. If it leaves only noise, the others can be given up sooner.

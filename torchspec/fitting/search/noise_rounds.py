@@ -56,7 +56,7 @@ def _renew(
             (moved >= thresholds.SETTLED) & (score < to_beat[some]) & (length <= longest[some])
         ).nonzero()[:, 0]
         if len(taken):
-            candidates.chunk.noise.update(some[taken], new.select(taken))
+            candidates.chunk.noise.update((some[taken], new.select(taken)))
             change[some[taken]] += moved[taken]
             to_beat[some[taken]] = score[taken]
         harmless = (

@@ -14,7 +14,7 @@ from torchspec.fitting.search.thresholds import RANKING, VARYING_SHARE
 from torchspec.fitting.series import stacking
 from torchspec.fitting.series.parameters import ParameterMap, pin
 from torchspec.likelihood import band_noise
-from torchspec.likelihood.allowance_estimation import adopt
+from torchspec.likelihood.allowance_estimation import adopt, adopt_parts
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
 
@@ -100,9 +100,9 @@ def _estimate_on_own_grids(parameter_map: ParameterMap, chunk: Chunk, parameters
             odd = chunk.noise.select(rows) if own is None else own.noise
             assert odd.weight is not None and odd.taps is not None
             if own is None:
-                chunk.noise.update(rows, _as_white(odd, odd.weight, odd.zero))
+                chunk.noise.update((rows, _as_white(odd, odd.weight, odd.zero)))
             else:  # at the level of what the filter could not predict, which that line hardly raises
-                adopt(chunk, replace(own, noise=_as_white(odd, odd.taps[:, 0], odd.zero)), rows)
+                adopt_parts(chunk, (rows, replace(own, noise=_as_white(odd, odd.taps[:, 0], odd.zero))))
         return
     # The estimate compares neighbouring points, which only a spectrum's own grid has.
     for rows, part, some in stacking.on_own_grids(plan, chunk):
@@ -112,6 +112,8 @@ def _estimate_on_own_grids(parameter_map: ParameterMap, chunk: Chunk, parameters
         if (own := some.allowance) is not None:
             level, noise = own.level * own.noise.points_per_sample(), own.noise
             noise = _on_other_grid(noise, nearest, valid)
-            adopt(chunk, replace(own, noise=noise, level=level, variance=own.variance[:, nearest]), rows)
+            adopt_parts(
+                chunk, (rows, replace(own, noise=noise, level=level, variance=own.variance[:, nearest]))
+            )
         elif some.noise.weight is not None:
-            chunk.noise.update(rows, _on_other_grid(some.noise, nearest, valid))
+            chunk.noise.update((rows, _on_other_grid(some.noise, nearest, valid)))

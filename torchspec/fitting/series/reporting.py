@@ -17,6 +17,7 @@ from torchspec.fitting.series.parameters import ParameterMap, noise_variance
 from torchspec.fitting.series.series_model import SeriesModel
 from torchspec.fitting.series.tracking import Tracked
 from torchspec.fitting.state_fields import peak_kinds
+from torchspec.host.arrays import quietly
 from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import EXTRA, POSITION, WIDTH
 from torchspec.optim.problem import Limits
@@ -117,6 +118,7 @@ def _crossing(series: SeriesModel, parameters: Tensor, held: Tensor) -> Tensor:
     return (near & ~held[:, mover]).any(-1)
 
 
+@quietly
 def report(series: SeriesModel, tracked: Tracked, differentiable: Tensor | None) -> Fields:
     """`differentiable` is the chunk's spectra in the caller's units, if they require grad."""
     parameter_map, candidates = series.parameter_map, tracked.candidates
