@@ -268,4 +268,5 @@ class Chunk:
 
     def baseline(self) -> Tensor:
         """The straight line (B, N) from one of the `end_levels` to the other."""
-        return torch.lerp(self.end_levels[:, :1], self.end_levels[:, 1:], (self.x + 1) / 2)
+        low, high = array(self.end_levels).T[..., None]
+        return tensor(low + (high - low) * ((array(self.x) + 1) / 2))

@@ -58,8 +58,6 @@ class CpuBackend(Backend):
         return least_squares.Kernel(packed, priors, self._grids[key])
 
     def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
-        from torchspec.backends.cpu import least_squares
-
         y, key = problems.y, (problems.model, problems.y.dtype)
         if (kernel := self._kernels.get(key)) is None:
             kernel, room = self._kernel(*key), _KEPT_ENTRIES
@@ -75,4 +73,4 @@ class CpuBackend(Backend):
             vector if attempts.to_beat is None else attempts.to_beat,
         )
         arrays = [np.ascontiguousarray(array(values)) for values in given]
-        return Solved(*map(tensor, kernel.solve(least_squares.Problems(*arrays), limits, details)))
+        return Solved(*map(tensor, kernel.solve(arrays, limits, details)))

@@ -1,6 +1,7 @@
 """Levenberg–Marquardt on one spectrum at a time, wholly in cache. It follows `optim.lm` step for step."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -304,9 +305,9 @@ class Kernel:
         self.entries = len(grid.x) * model.n_parameters  # of the Jacobian
         self._precision = float(np.finfo(grid.x.dtype).eps)
 
-    def solve(self, problems: Problems, limits: Limits, details: Details) -> Answers:
-        """Solves every problem, on all cores. With `details`, also gives the curve and JᵀJ at the optimum."""
-        model, priors, grid = self.packed
+    def solve(self, arrays: Iterable[ndarray], limits: Limits, details: Details) -> Answers:
+        """Solves the `Problems` of these arrays, on all cores."""
+        (model, priors, grid), problems = self.packed, Problems(*arrays)
         kind, (count, n_free) = grid.x.dtype, problems.start.shape
         answers = Answers(
             np.empty((count, n_free), kind),

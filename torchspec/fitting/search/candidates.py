@@ -78,10 +78,10 @@ class Candidates:
         details: bool = False,
         races: bool = False,
     ) -> Scored:
-        """With `races`, a start may be given up for staying far behind its spectrum's best fit."""
+        """With `races`, a start may be given up for staying far behind."""
         chunk, family, size = self.chunk, self.family, rows.shape[0]
         attempts, n_parameters = family.pose(count, chunk, rows, start, background_kind)
-        if races and self.noise_cost is not None:
+        if races and np.count_nonzero(self.ledger.explained):
             to_beat = self.ledger.costs_to_beat(count, rows, n_parameters, self.penalty, chunk)
             attempts = changed(attempts, to_beat=to_beat)
         taps, counts = chunk.noise.solver_taps, chunk.noise.counts

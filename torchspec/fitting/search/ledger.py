@@ -160,22 +160,26 @@ class Ledger:
         entry = FitArrays(
             parameters, np.zeros(len(parameters), np.int64), *reals, self._rejected[count], self._tried[count]
         )
-        entry.cost[:], entry.score[:], entry.rejected[:], entry.tried[:] = math.inf, math.inf, 0, 0
+        entry.cost[:], entry.n_parameters[:], entry.score[:], entry.rejected[:], entry.tried[:] = (
+            math.inf,
+            0,
+            math.inf,
+            0,
+            0,
+        )
         self.entries[count] = Fits(entry)
         self._counts = np.array(sorted(self.entries), np.int64)
 
-    def costs_to_beat(
-        self, count: int, rows: Tensor, price: Tensor, penalty: Tensor, chunk: Chunk
-    ) -> Tensor | None:
+    def costs_to_beat(self, count: int, rows: Tensor, price: Tensor, penalty: Tensor, chunk: Chunk) -> Tensor:
         """The cost (A,) above which each candidate is far behind its spectrum's best fit.
 
         It is infinite until the spectrum is `explained`, since before that a slow start wins too often.
-        It also is for the first candidate of a count, so that each count has a finished fit.
+        It also is for the first candidate of a count, so that each count has a finished fit. States have few
+        starts, none of them sure to be good, so they only race against fits with as many lines.
         """
-        if not self.explained.any():
-            return None
+        rival = self.standing().best if chunk.allowance is None else np.full(len(chunk), count)
         size, tables = rows.shape[0], (self._cost, self._n_parameters, self._rejected)
-        own = rows, price, self.entries[count].arrays.score, self.standing().best, self.explained
+        own = rows, price, self.entries[count].arrays.score, rival, self.explained
         return _fill_costs_to_beat(
             size, *own, *tables, penalty, chunk.n, chunk.noise.variance, out=(blank(chunk.y.dtype, size),)
         )[0]

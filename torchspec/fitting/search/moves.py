@@ -16,6 +16,8 @@ from torchspec.fitting.search.candidates import Candidates, Proposal
 from torchspec.fitting.search.ledger import Standing
 from torchspec.fitting.search.rules import objections
 from torchspec.host.arrays import array, difference, tensor
+from torchspec.likelihood import residuals
+from torchspec.likelihood.allowance import Allowance
 from torchspec.likelihood.rows import taken
 from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
 from torchspec.optim.problem import Limits
@@ -77,6 +79,17 @@ def _may_grow(candidates: Candidates, count: int, now: Standing) -> ndarray:
     return (best >= count if _states(candidates) is None else best == count) | (promising & (best < count))
 
 
+def _is_white(allowance: Allowance, rows: Tensor, residual: Tensor, n: Tensor) -> ndarray:
+    """Whether it is white noise, without the allowance. A misfit could pass for correlated noise."""
+    own, weight = array(rows), allowance.noise.weight
+    assert weight is not None
+    white, points = tensor(array(residual) * array(weight)[own]), array(n)[own]
+    cost, unknown = residuals.power(white), np.full(len(own), math.nan)
+    return ~array(
+        residuals.judge(white, cost, points, points, unknown, thresholds.EXACT_STRICTNESS).structured
+    )
+
+
 def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal]:
     """A new line where the residual is high, or two in place of one."""
     family, chunk = open_family(candidates), candidates.chunk
@@ -86,6 +99,8 @@ def _grow(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Proposal
     narrowest = tensor(thresholds.BUMP_LENGTHS * array(noise.correlation_length()))
     bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, thresholds.BUMPS, family.pruning.max_fwhm)
     grown = proposals.add(lines, family.new_lines(array(bumps)))
+    if count and chunk.allowance is not None and candidates.count is None:
+        candidates.ledger.explained[array(rows)] |= _is_white(chunk.allowance, rows, residual, chunk.n)
     if count:
         white = array(noise.whitened(residual))
         halves = proposals.split(lines, array(chunk.x), white, _most_starts(candidates))
