@@ -90,14 +90,12 @@ def finish(
     best = last_solve(candidates, count, rows, chunk, limits)
     n_shared = family.n_hyperparameters if isinstance(family, StateFamily) else 0
     of_residual, faults, variance, widening = examine_residual(chunk, best, best.free.sum(-1) - n_shared)
-    parameters, covariance = map(
-        tensor, (best.parameters, best.inverse * (variance * widening)[:, None, None])
-    )
+    parameters, covariance = tensor(best.parameters), best.inverse * (variance * widening)[:, None, None]
     slopes, total = Slopes(model, x, parameters), None
     if chunk.allowance is not None:
         total = shape_doubt.total(candidates, count, chunk, parameters, background_kind, best.held)
-        total = tensor(array(total) * widening[:, None, None])
-        covariance = shape_doubt.noise_part(candidates, count, chunk, parameters, covariance)
+        total *= widening[:, None, None]
+        covariance = shape_doubt.noise_part(candidates, count, chunk, best, covariance)
     held, undetermined = best.held, ~(best.inflation < UNDETERMINED_INFLATION)
     at_bound, no_error = spread_flags(model, best.at_bound), spread_flags(model, held | undetermined)
 
@@ -108,8 +106,10 @@ def finish(
             beliefs = family.pose(count, chunk, *own).attempts.beliefs
             problems = Problems(model, chunk.x, chunk.y, chunk.noise.solver_taps, beliefs, chunk.noise.counts)
             full = model.expand(x, _with_gradient(best, tracked[rows], problems, chunk))
-        fields = peak_fields(model, x, full, slopes.propagate(covariance), at_bound, no_error, frame, chunk)
-        with_shape = None if total is None else slopes.propagate(total)
+        fields = peak_fields(
+            model, x, full, slopes.propagate(tensor(covariance)), at_bound, no_error, frame, chunk
+        )
+        with_shape = None if total is None else slopes.propagate(tensor(total))
         fields |= total_errors(fields, with_shape, model, chunk, frame, of_residual["noise_std"])
         fields["n_peaks"] = np.full(len(chunk), len(model.shapes))
         if isinstance(family, StateFamily):

@@ -1,5 +1,6 @@
 """`ts.Fitter`: the settings of a fit, checked and prepared once for any number of batches."""
 
+import math
 from typing import Any, Unpack
 
 import torch
@@ -18,7 +19,7 @@ from torchspec.results.fields import Fields, concatenate, quantities
 from torchspec.results.fit_result import FitResult
 from torchspec.spectra import Spectra
 
-# Points in a chunk. They bound the memory, whatever the size of the batch.
+# About so many points make a chunk. They bound the memory, whatever the size of the batch.
 _CPU_POINTS, _GPU_POINTS = 500_000, 2_000_000
 _OF_ONE_BATCH = ("shape", "dims", *spectra.PER_SPECTRUM)
 
@@ -68,10 +69,10 @@ class Fitter:
             if plan.settings.series or plan.settings.shared:
                 plan, fields = fit_series(plan)
                 return _make_result(plan, fields, plan.settings.to_json())
-            size = max(1, (_CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS) // plan.x.shape[0])
-            chunks = [
-                fit_chunk(plan, slice(first, first + size)) for first in range(0, data.y.shape[0], size)
-            ]
+            # Chunks are of one size, since a last one of a few spectra would take all the steps of a search.
+            count, points = data.y.shape[0], _CPU_POINTS if plan.device.type == "cpu" else _GPU_POINTS
+            size = math.ceil(count / max(1, round(count * plan.x.shape[0] / points)))
+            chunks = [fit_chunk(plan, slice(first, first + size)) for first in range(0, count, size)]
             return _make_result(plan, concatenate(chunks), dict(self._described))
 
     def _check(self, y: Any) -> spectra.Checked:

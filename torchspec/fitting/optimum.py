@@ -18,7 +18,7 @@ from torchspec.likelihood.chunk import Chunk
 from torchspec.optim.problem import Limits
 
 # Float32 is not enough beyond this inflation of a variance, or below this noise relative to the range.
-_FLOAT32_INFLATION, _FLOAT32_NOISE = 5e3, 3e-4
+FLOAT32_INFLATION, _FLOAT32_NOISE = 5e3, 3e-4
 
 
 @dataclass
@@ -83,7 +83,7 @@ def _need_float64(
     for b in range(first, stop):
         found[b] = cost[b] < n[b] * (_FLOAT32_NOISE * span[b]) ** 2
         for p in range(inflation.shape[1] if math.isfinite(cost[b]) else 0):
-            found[b] |= inflation[b, p] > _FLOAT32_INFLATION and normal[b, p, p] > 0
+            found[b] |= inflation[b, p] > FLOAT32_INFLATION and normal[b, p, p] > 0
 
 
 def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, limits: Limits) -> Optimum:

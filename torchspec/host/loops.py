@@ -28,7 +28,7 @@ _HELPERS: dict[Any, tuple[Any, bytes] | None] = {}
 
 
 def helper(function: Function) -> Function:
-    """Marks a function that loops may call. To Python it stays what it is."""
+    """Marks a function that loops may call. It must not allocate. To Python it stays what it is."""
     _HELPERS[function] = None
     return function
 
@@ -47,7 +47,10 @@ def _linked(function: Any) -> tuple[Any, bytes]:
         if isinstance(value, types.FunctionType) and value in _HELPERS:
             if (known := _HELPERS[value]) is None:
                 copy, own = _linked(value)
-                known = _HELPERS[value] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(copy), own
+                known = _HELPERS[value] = (
+                    numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(copy),
+                    own,
+                )
             digest.update(known[1])
             return known[0]
         held = map(vars(value).get, code.co_names) if isinstance(value, types.ModuleType) else [value]
@@ -97,7 +100,10 @@ def cached_on_disk(function: Callable[..., Any], options: dict[str, Any]) -> Any
 
 
 class Loop:
-    """A function of `first`, `stop`, its inputs and its outputs, which fills those rows of the outputs."""
+    """A function of `first`, `stop`, its inputs and its outputs, which fills those rows of the outputs.
+
+    It may allocate room to work in with `np.zeros`, and in no other way.
+    """
 
     def __init__(self, function: Callable[..., None], rows_a_thread: int) -> None:
         self.function, self.rows_a_thread = function, rows_a_thread
@@ -106,7 +112,8 @@ class Loop:
     def compiled(self) -> Any:
         copy, digest = _linked(self.function)
         copy.__qualname__ = f"{copy.__name__}_{digest.hex()[:12]}"
-        return cached_on_disk(copy, _OPTIONS)
+        # Counting references slows both the loop and its compiling, and only its own arrays need it.
+        return cached_on_disk(copy, _OPTIONS | {"_nrt": "zeros" in copy.__code__.co_names})
 
     def __call__(self, rows: int, *inputs: Any, out: tuple[ndarray, ...] = ()) -> list[Tensor]:
         """Runs over so many `rows`, and returns `out` as tensors. Inputs may be tensors on the CPU."""
