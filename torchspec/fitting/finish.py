@@ -1,5 +1,7 @@
 """The numbers that are reported from the chosen fits, and the faults found in them."""
 
+import contextlib
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -99,7 +101,7 @@ def finish(
     held, undetermined = best.held, ~(best.inflation < UNDETERMINED_INFLATION)
     at_bound, no_error = spread_flags(model, best.at_bound), spread_flags(model, held | undetermined)
 
-    with torch.set_grad_enabled(tracked is not None):
+    with contextlib.nullcontext() if tracked is None else torch.enable_grad():
         full = slopes.full
         if tracked is not None:
             own = candidates.rows[: len(rows)], parameters.to(chunk.y), background_kind

@@ -109,9 +109,10 @@ def _make_result(plan: Plan, fields: Fields, settings: dict[str, Any]) -> FitRes
             fields[name] = torch.where(never, anchor, fields[name])
     if not (on_host := plan.device.type == "cpu"):
         fields = {name: values.to(plan.device) for name, values in fields.items()}
+    y = data.y.detach() if data.y.requires_grad else data.y
     return FitResult(
         data.x if on_host else data.x.to(plan.device),
-        fields | {"y": data.y.detach().to(plan.device, copy=True)},
+        fields | {"y": y.clone() if on_host and y.is_cpu else y.to(plan.device, copy=True)},
         data.batch_shape,
         plan.layout,
         data.name,

@@ -168,7 +168,8 @@ class Chunk:
         each spectrum's `neighbours` (B, 2, N) help to tell those from bands.
         """
         # NumPy's view of the caller's own tensor would forbid resizing it ever after.
-        raw, (size, points) = raw.detach().clone(memory_format=torch.contiguous_format), raw.shape
+        raw = raw.detach().clone() if raw.untyped_storage().resizable() else raw.detach()
+        size, points = raw.shape
         spoiled, usable = (
             tensor(np.zeros((size, 3), np.bool_)),
             None if std is None else std.isfinite(),
