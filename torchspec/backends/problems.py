@@ -76,9 +76,8 @@ class Attempts:
     lower: Tensor
     upper: Tensor
     beliefs: Beliefs | None = None
-    to_beat: Tensor | None = (
-        None  # (A,): a back end may give up a fit that shows no hope of reaching this cost
-    )
+    # (A,): a back end may give up a fit that shows no hope of reaching this cost
+    to_beat: Tensor | None = None
 
 
 @dataclass

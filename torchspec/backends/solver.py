@@ -89,10 +89,8 @@ class Solver:
         x, counts = self._axis(y.dtype)[0], counts and counts.to(y)
         if self._on_host:
             return backend.solve(Problems(model, x, y, taps, None, counts), attempts, limits, details)
-        taps, counts = (
-            None if taps is None else self._resident(taps),
-            counts and Counts(*map(self._resident, counts)),
-        )
+        taps = None if taps is None else self._resident(taps)
+        counts = counts and Counts(*map(self._resident, counts))
         problems = Problems(model, x, self._resident(y), taps, None, counts)
         return moved(backend.solve(problems, moved(attempts, self.device), limits, details), HOST)
 
@@ -110,9 +108,8 @@ class Solver:
             peaks, background = self._tensor_curves(model, parameters)
             return peaks.to(parameters), (peaks + background).to(parameters)
         both, size = np.concatenate([array(parameters)] * 2), parameters.shape[0]
-        both[:size, model.n_free - len(model.background.coefficients) :] = (
-            0  # a kernel's backgrounds are linear
-        )
+        # A kernel's backgrounds are linear in their coefficients.
+        both[:size, model.n_free - len(model.background.coefficients) :] = 0
         curves = self.curve(model, tensor(both))
         return curves[:size], curves[size:]
 

@@ -164,10 +164,8 @@ class Exchange:
         schedule, moves = self.schedule, self._warm_up(start)
         if self.rungs is not None:
             self.rung = torch.full_like(self.rung, self.rungs.anchor)
-        rows, sampling = (
-            torch.arange(len(self.rung), device=self.rung.device),
-            range(schedule.warmup, schedule.sweeps),
-        )
+        rows = torch.arange(len(self.rung), device=self.rung.device)
+        sampling = range(schedule.warmup, schedule.sweeps)
         tally = Tally(self.ladder, schedule.runs, _SEGMENTS, schedule.estimator)
         kept, everything, trips, accepted = [], [], torch.zeros_like(rows), torch.zeros_like(rows)
         for segment, sweeps in enumerate(_parts(sampling, (1,) * _SEGMENTS)):

@@ -83,10 +83,8 @@ class PyroModel:
             self.start[prior.name], places = start if of_lines else start[0], places + own
         self._places = torch.tensor(places, dtype=torch.long, device=device)
         self._fixed = fitted.new_tensor([0.0 if isinstance(p, Prior) else p for p in self._listed])
-        self._known, self._precision = (
-            group.precision.known,
-            (group.precision.value[0].to(device) / chunk.scale**2)[0],
-        )
+        self._known = group.precision.known
+        self._precision = (group.precision.value[0].to(device) / chunk.scale**2)[0]
         if not self._known:
             self.start["noise_precision"] = self._precision
         self._taps = None if chunk.noise.taps is None else chunk.noise.taps[0].to(device, torch.float64)

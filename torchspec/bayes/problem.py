@@ -97,11 +97,9 @@ class Problem:
         # A fit that failed leaves the sampler to find the noise, from a start at the data's own range.
         precision = torch.where(precision > 0, precision, chunk.span.double() ** -2)
         quiet = precision * (_FLOAT32_NOISE * chunk.span).square() > 1
-        groups, keys, noise = (
-            [],
-            4 * background_kind + 2 * counted + quiet,
-            (chunk.noise.spread(chunk.n) / precision).sqrt().tolist(),
-        )
+        groups = []
+        keys = 4 * background_kind + 2 * counted + quiet
+        noise = (chunk.noise.spread(chunk.n) / precision).sqrt().tolist()
         for key in keys.unique().tolist():
             rows = (keys == key).nonzero()[:, 0]
             priors = [self.priors.of(chunk, row, key // 4, noise[row]) for row in rows.tolist()]
@@ -129,11 +127,9 @@ class Problem:
     @staticmethod
     def _best_fits(candidates: Candidates) -> tuple[Tensor, Tensor]:
         """Each spectrum's kind of background and cost."""
-        chunk, background_kind, cost = (
-            candidates.chunk,
-            torch.zeros_like(candidates.rows),
-            torch.zeros_like(candidates.chunk.n),
-        )
+        chunk = candidates.chunk
+        background_kind = torch.zeros_like(candidates.rows)
+        cost = torch.zeros_like(candidates.chunk.n)
         for count, rows in candidates.winners(candidates.rows):
             entry = candidates.entry(count)
             curve = candidates.family.model(count)(chunk.x, entry.parameters[rows])

@@ -80,10 +80,8 @@ def move_blocks(target: Target, moves: Moves, latent: Tensor, dice: Dice) -> tup
         trial = torch.cat([latent[..., : block.first], own, latent[..., block.stop :]], -1)
         trial_peaks, trial_cost = evaluate(trial, peaks, block.peaks)
         accepted = half_precision * (trial_cost - cost) < dice.slack[..., update]
-        latent, cost = (
-            torch.where(accepted[..., None], trial, latent),
-            torch.where(accepted, trial_cost, cost),
-        )
+        latent = torch.where(accepted[..., None], trial, latent)
+        cost = torch.where(accepted, trial_cost, cost)
         for peak in block.peaks:
             peaks[peak] = torch.where(accepted[..., None], trial_peaks[peak], peaks[peak])
         drawn += size

@@ -82,12 +82,10 @@ def finish(
 
     `tracked` is the chunk's spectra in the caller's units, if they require grad.
     """
-    family, x, frame, chunk = (
-        candidates.family,
-        candidates.solver.x,
-        layout.frame,
-        candidates.chunk.select(rows),
-    )
+    family = candidates.family
+    x = candidates.solver.x
+    frame = layout.frame
+    chunk = candidates.chunk.select(rows)
     model, background_kind = family.model(count), taken(candidates.entries[count].background_kind, rows)
     best = last_solve(candidates, count, rows, chunk, limits)
     n_shared = family.n_hyperparameters if isinstance(family, StateFamily) else 0

@@ -89,11 +89,9 @@ def _need_float64(
 def last_solve(candidates: Candidates, count: int, rows: Tensor, chunk: Chunk, limits: Limits) -> Optimum:
     """The optimum of those `rows`, which `chunk` holds. Some need it taken again in float64."""
     family, entry, n = candidates.family, candidates.entries[count].arrays, array(chunk.n)
-    model, kinds, essential = (
-        family.model(count),
-        entry.background_kind[array(rows)],
-        family.tables(count).essential,
-    )
+    model = family.model(count)
+    kinds = entry.background_kind[array(rows)]
+    essential = family.tables(count).essential
     taps, counts = chunk.noise.solver_taps, chunk.noise.counts
 
     def solve(y: Tensor, taps: Tensor | None, some: ndarray, start: ndarray, limits: Limits) -> Optimum:

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchspec.fitting.errors.covariance import Errors, by_peak, columns_for, within_peaks
+from torchspec.fitting.errors.covariance import Errors, by_peak, within_peaks
 from torchspec.fitting.errors.derived import derived_errors
 from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.allowance import SHAPE_VARIANCE
@@ -18,6 +18,7 @@ from torchspec.likelihood.chunk import Chunk
 from torchspec.model.description import AMPLITUDE, EXTRA, POSITION, WIDTH
 from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel
+from torchspec.nn.registry import columns_for
 from torchspec.results.fields import CORE, WITH_TOTAL, Fields
 from torchspec.spectra import Frame
 
@@ -68,18 +69,14 @@ def peak_fields(
     chunk: Chunk,
 ) -> Draft:
     """Fields (B, K) in the model's order, from all its parameters, and those from which curves are drawn."""
-    std, scale, width = (
-        np.where(no_error, math.nan, errors.std),
-        array(chunk.scale)[:, None],
-        abs(frame.scale),
-    )
+    std = np.where(no_error, math.nan, errors.std)
+    scale = array(chunk.scale)[:, None]
+    width = abs(frame.scale)
     longest = EXTRA + max((len(shape.extras) for shape in model.shapes), default=0)
     source, runs = full if full.requires_grad else array(full), []
     for first, stop in model.runs:
-        shape, (peaks, stds, flags) = (
-            model.shapes[first],
-            (by_peak(model, v, first, stop) for v in (source, std, at_bound)),
-        )
+        shape = model.shapes[first]
+        peaks, stds, flags = (by_peak(model, v, first, stop) for v in (source, std, at_bound))
         run = _values(shape, x, peaks, scale, frame, longest)
         run["position_std"], run["fwhm_std"] = stds[..., POSITION] * width, stds[..., WIDTH] * width
         run["height_std"] = stds[..., AMPLITUDE] * scale
@@ -97,10 +94,8 @@ def peak_fields(
     fields = _side_by_side(runs, len(scale))
     covariance = errors.area_covariance * np.square(scale[..., None] * width)
     terms = model.background.coefficients
-    units, shift = (
-        np.where([term.scales_with_y for term in terms], scale, 1.0),
-        np.zeros((len(scale), len(terms))),
-    )
+    units = np.where([term.scales_with_y for term in terms], scale, 1.0)
+    shift = np.zeros((len(scale), len(terms)))
     shift[:, :1] = array(chunk.offset)[:, None]
     of_background: Any = map(tensor, (units, shift)) if full.requires_grad else (units, shift)
     units, shift = of_background

@@ -65,10 +65,8 @@ def _fit_known(plan: Plan, family: FixedFamily, chunk: Chunk) -> Candidates:
     starts = with_counts_matched(family, chunk, starts, plan.solver.ranking, limits)
     starts = with_tails_held(family, chunk, starts, plan.solver.ranking, limits)
     entry, each = candidates.entry(count), starts.shape[1]
-    entry.arrays.parameters[:], entry.arrays.background_kind[:] = (
-        array(starts)[:, 0],
-        family.backgrounds.first,
-    )
+    entry.arrays.parameters[:] = array(starts)[:, 0]
+    entry.arrays.background_kind[:] = family.backgrounds.first
     if not (plan.allows or each > 1 or len(family.backgrounds.names) > 1 or plan.noise in ESTIMATED_NOISES):
         return candidates  # the last solve is the only one
     rows = candidates.rows.repeat_interleave(each)

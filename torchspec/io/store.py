@@ -14,6 +14,7 @@ import numpy as np
 from torchspec.errors import InputError
 from torchspec.io import nexus
 from torchspec.io.atomic import check_not_input, replacing
+from torchspec.io.boxes import boxes
 from torchspec.io.records import Forms, Record, padded, plain
 from torchspec.spectra import select_metadata
 from torchspec.version import __version__
@@ -87,13 +88,14 @@ class EntryWriter:
 
     def append(self, piece: Record) -> None:
         piece = padded(piece, self._forms)
-        slabs = list(_slabs(self._whole.batch_shape, self._written, self._written + piece.size))
+        places = list(boxes(self._whole.batch_shape, self._written, self._written + piece.size))
         for datasets, arrays in ((self._rows, piece.rows), (self._coords, piece.coords)):
             for name, dataset in datasets.items():
                 values, done = arrays[name], 0
-                for where, shape in slabs if values.size else ():
+                for box in places if values.size else ():
+                    shape = [side.stop - side.start for side in box]
                     count = math.prod(shape)
-                    dataset[where] = values[done : done + count].reshape((*shape, *values.shape[1:]))
+                    dataset[box] = values[done : done + count].reshape((*shape, *values.shape[1:]))
                     done += count
         self._written += piece.size
 
@@ -101,25 +103,6 @@ class EntryWriter:
         if self._written != self._whole.size:
             raise RuntimeError(f"{self._written} of {self._whole.size} spectra were written.")
         nexus.describe(self._entry, self._whole, self._rows, self._coords)
-
-
-def _slabs(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[tuple, tuple[int, ...]]]:
-    """The boxes of an array that hold its flattened rows `start:stop`, as an index and a shape each."""
-    if not shape:
-        yield (), ()
-        return
-    inner = math.prod(shape[1:])
-    while start < stop:
-        line, offset = divmod(start, inner)
-        lines = 0 if offset else (stop - start) // inner
-        if lines:
-            yield (slice(line, line + lines),), (lines, *shape[1:])
-            start += lines * inner
-            continue
-        end = min(inner, offset + stop - start)
-        for where, box in _slabs(shape[1:], offset, end):
-            yield (line, *where), box
-        start += end - offset
 
 
 def write_run(file: h5py.File, run: dict[str, Any]) -> None:

@@ -198,10 +198,8 @@ def from_data(chunk: Chunk, mode: str, bump_points: Tensor) -> Allowance:
     The noise is taken as white, at the level that it has on the scale of a line. That is right for the count
     of lines even if it is correlated.
     """
-    valid, length = (
-        chunk.valid_points(),
-        np.maximum((array(bump_points) * _SMOOTHING).round(), 1).astype(np.int64),
-    )
+    valid = chunk.valid_points()
+    length = np.maximum((array(bump_points) * _SMOOTHING).round(), 1).astype(np.int64)
     smooth = box_means(box_means(chunk.y, valid, length | 1)[0], valid, np.maximum(length | 1, 3))[0]
     noise = white_noise(chunk, smooth, mode)
     (power,) = _bend_power(

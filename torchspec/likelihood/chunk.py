@@ -76,11 +76,9 @@ def _scale(
         extent = high - low if shift else max(abs(high), abs(low))
         n[b], flat[b] = found, high <= low or not math.isfinite(extent)
         extent = 1.0 if flat[b] else extent
-        offset[b], scale[b], span[b] = (
-            low if shift and rescale else 0.0,
-            extent if rescale else 1.0,
-            1.0 if rescale else extent,
-        )
+        offset[b] = low if shift and rescale else 0.0
+        scale[b] = extent if rescale else 1.0
+        span[b] = 1.0 if rescale else extent
         origin, unit = offset[b], scale[b]
         for i in range(raw.shape[1]):
             y[b, i] = (raw[b, i] - origin) / unit if valid[b, i] else 0.0
@@ -170,10 +168,8 @@ class Chunk:
         # NumPy's view of the caller's own tensor would forbid resizing it ever after.
         raw = raw.detach().clone() if raw.untyped_storage().resizable() else raw.detach()
         size, points = raw.shape
-        spoiled, usable = (
-            tensor(np.zeros((size, 3), np.bool_)),
-            None if std is None else std.isfinite(),
-        )
+        spoiled = tensor(np.zeros((size, 3), np.bool_))
+        usable = None if std is None else std.isfinite()
         if std is None and (auto_noise or mask_runs):
             spoiled, usable = _spoiled_points(raw, auto_noise, neighbours)
         if blocked is not None and bool(blocked.isfinite().any()):
@@ -243,10 +239,8 @@ class Chunk:
 
     def select(self, rows: Tensor) -> "Chunk":
         chosen = selected(self, rows, len(self), whole="x")
-        chosen.noise, chosen.allowance = (
-            self.noise.select(rows),
-            self.allowance and self.allowance.select(rows),
-        )
+        chosen.noise = self.noise.select(rows)
+        chosen.allowance = self.allowance and self.allowance.select(rows)
         return chosen
 
     def exact_y(self, rows: Tensor) -> Tensor:

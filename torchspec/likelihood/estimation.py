@@ -161,9 +161,10 @@ def reflections(samples: Tensor, valid: Tensor) -> Tensor:
     if samples.requires_grad:
         return _differentiable_reflections(samples, valid)
     size = samples.shape[0]
-    return _find_reflections(size, array(samples).astype(np.float64), valid, out=(np.empty((size, ORDER)),))[
-        0
-    ].to(samples.dtype)
+    (found,) = _find_reflections(
+        size, array(samples).astype(np.float64), valid, out=(np.empty((size, ORDER)),)
+    )
+    return found.to(samples.dtype)
 
 
 def _differentiable_reflections(samples: Tensor, valid: Tensor) -> Tensor:

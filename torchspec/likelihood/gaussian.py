@@ -72,7 +72,7 @@ def add_logarithm(total: float, product: float, value: float) -> tuple[float, fl
 @helper
 def _fill_filters(reflection: ndarray, filters: ndarray) -> int:
     """Row m whitens a point that follows m valid ones. Returns the last row that differs from the next."""
-    order, variance = 0, 1.0
+    order = 0
     filters[0, 0] = 1.0
     for m in range(1, ORDER + 1):
         k = np.float64(reflection[m - 1])
@@ -310,9 +310,8 @@ class Noise:
         """`whiten` for residuals (B, N) on the host, with no gradient."""
         if self.taps is None:
             return residual
-        return _filter(residual.shape[0], residual, self.taps, out=(blank(residual.dtype, *residual.shape),))[
-            0
-        ]
+        out = (blank(residual.dtype, *residual.shape),)
+        return _filter(residual.shape[0], residual, self.taps, out=out)[0]
 
     def precision_of_smooth(self) -> Tensor:
         """The squared gain of the filter (B, N), or (B, 1), for a curve that varies slowly."""

@@ -56,22 +56,18 @@ def _judge(
 ) -> None:
     blocks = white.shape[1] // _BLOCK
     for b in range(first, stop):
-        variance, before, neighbours, largest, block, of_blocks = (
-            cost[b] / freedom[b],
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-        )
+        variance = cost[b] / freedom[b]
+        before = 0.0
+        neighbours = 0.0
+        largest = 0.0
+        block = 0.0
+        of_blocks = 0.0
         for i in range(white.shape[1]):
             own = np.float64(white[b, i])
-            neighbours, largest, block, before = (
-                neighbours + own * before,
-                max(largest, abs(own)),
-                block + own,
-                own,
-            )
+            neighbours = neighbours + own * before
+            largest = max(largest, abs(own))
+            block = block + own
+            before = own
             if i % _BLOCK == _BLOCK - 1:
                 of_blocks, block = of_blocks + block * block, 0.0
         # A faint, broad misfit hardly shows between neighbours.

@@ -68,10 +68,8 @@ class Fitting:
         for series in self.series.values():
             if series.kin.includes(kin):
                 return series
-        number, name = (
-            max(self.series, default=-1) + 1,
-            (home.name or "series") if source.is_unnamed else source.name,
-        )
+        number = max(self.series, default=-1) + 1
+        name = (home.name or "series") if source.is_unnamed else source.name
         self.series[number] = Series(number, kin, name, str(home))
         return self.series[number]
 

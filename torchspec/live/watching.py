@@ -135,10 +135,8 @@ class Watcher:
         before = done if is_same else [Done()] * len(sources)
         is_final = rested >= _PATIENCE and not is_open
         arrival.rows, done = appending.new_rows(self._job, sources, before, is_final)
-        arrival.afresh, arrival.progress = (
-            not is_same,
-            arrival.progress | appending.progress_of(sources, done),
-        )
+        arrival.afresh = not is_same
+        arrival.progress = arrival.progress | appending.progress_of(sources, done)
         # A write within one tick of the clock leaves the stamp as it is, so a fresh file gets another look.
         is_behind = any(own.rows < len(source) for source, own in zip(sources, done, strict=True))
         arrival.progress["look_again"] = is_behind or rested < _REST

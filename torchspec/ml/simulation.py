@@ -182,10 +182,8 @@ class SimulatedSpectra(Dataset[dict[str, Tensor]]):
             item[extra.name][chosen] = torch.from_numpy(drawn).float()
         names = ("height", "position", "fwhm", *(extra.name for extra in shape.extras))
         height, *own = (item[name][chosen] for name in names)
-        item["area"][chosen], item["fwhm"][chosen] = (
-            height * shape.unit_area(x, *own),
-            shape.full_width(x, *own),
-        )
+        item["area"][chosen] = height * shape.unit_area(x, *own)
+        item["fwhm"][chosen] = shape.full_width(x, *own)
         return shape(x, height, *own)
 
     def _range_of(self, extra: Parameter) -> tuple[float, float]:

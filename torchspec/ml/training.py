@@ -200,10 +200,8 @@ def train(
     use `StartModule` and `SimulatedDataModule`.
     """
     began, settings = time.monotonic(), _read_config(config)
-    epochs, seed = (
-        check_count("epochs", settings["epochs"], 1),
-        check_count("seed", settings["seed"], 0, 2**32),
-    )
+    epochs = check_count("epochs", settings["epochs"], 1)
+    seed = check_count("seed", settings["seed"], 0, 2**32)
     deadline = began + 60 * check_number("max_minutes", settings["max_minutes"], 0)
     data, hardware = SimulatedDataModule(seed=seed, **settings["data"]), _hardware(device)
     with torch.random.fork_rng(devices=[]), _quiet_lightning():

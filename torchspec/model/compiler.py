@@ -245,10 +245,8 @@ def compile_model(
 
     free, names = linker.free, tuple(free.name for free in linker.free)
     coefficients = [f"background.{coefficient.name}" for coefficient in background.coefficients]
-    column, n_free = (
-        {name: index for index, name in enumerate((*names, *coefficients))},
-        len(free) + len(coefficients),
-    )
+    column = {name: index for index, name in enumerate((*names, *coefficients))}
+    n_free = len(free) + len(coefficients)
     ties += [Tie(index) for index in range(len(free), n_free)]
     couplings = [
         Coupling(index, column[name], power)

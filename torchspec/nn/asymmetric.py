@@ -9,6 +9,10 @@ from torchspec.nn.pseudo_voigt import GAUSSIAN_AREA, LORENTZIAN_AREA, PseudoVoig
 _EXCESS = LORENTZIAN_AREA - GAUSSIAN_AREA
 
 
+def _area_per_width(mixing: Tensor, asymmetry: Tensor, tail: Tensor) -> Tensor:
+    return GAUSSIAN_AREA + _EXCESS * (mixing + tail * (1 + asymmetry) / 2)
+
+
 class AsymmetricPseudoVoigt(Shape):
     """The line of a metal or of graphite, with its maximum at `position` and a finite area.
 
@@ -40,10 +44,9 @@ class AsymmetricPseudoVoigt(Shape):
         return [profile, by_position, by_width * stretch, by_mixing, by_width * fwhm * side, by_mixing * loss]
 
     def unit_area(self, x: Tensor, position: Tensor, fwhm: Tensor, *extras: Tensor) -> Tensor:
-        mixing, asymmetry, tail = extras
-        return fwhm * (GAUSSIAN_AREA + _EXCESS * (mixing + tail * (1 + asymmetry) / 2))
+        return fwhm * _area_per_width(*extras)
 
     def unit_area_gradient(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         position, fwhm, mixing, asymmetry, tail = parameters
-        per_width, excess = GAUSSIAN_AREA + _EXCESS * (mixing + tail * (1 + asymmetry) / 2), _EXCESS * fwhm
+        per_width, excess = _area_per_width(mixing, asymmetry, tail), _EXCESS * fwhm
         return [0 * position, per_width, excess, excess * tail / 2, excess * (1 + asymmetry) / 2]

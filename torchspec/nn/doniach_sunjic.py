@@ -122,11 +122,9 @@ class DoniachSunjic(Shape):
         even, odd = sums[..., :4, :].unbind(-2), sums[..., 4:, :].unbind(-2)
 
         phase, envelope = (1 - alpha) * theta - math.pi / 2 * alpha, ((1 - alpha) * log_cosine).exp()
-        cosine, sine, double_sine = (
-            envelope * phase.cos(),
-            envelope * phase.sin(),
-            2 * tangent * cosine_square,
-        )
+        cosine = envelope * phase.cos()
+        sine = envelope * phase.sin()
+        double_sine = 2 * tangent * cosine_square
         odd_sine, odd_cosine = double_sine * sine, double_sine * cosine
         value, by_mixing, by_alpha = (
             torch.addcmul(even[i] * cosine, odd[i], odd_sine, value=-1) for i in range(3)

@@ -56,10 +56,8 @@ class GLProduct(Shape):
         rate = _LN2 * (1 - mixing) + 1e-16  # keeps the gradient finite at the pure Lorentzian
         near_gaussian = mixing < 0.01
         # Each branch gets a harmless value where the other is used, or its gradient would be NaN.
-        safe, e = (
-            torch.where(near_gaussian, 0.5, mixing),
-            torch.where(near_gaussian, mixing / (2 * rate), 0.0),
-        )
+        safe = torch.where(near_gaussian, 0.5, mixing)
+        e = torch.where(near_gaussian, mixing / (2 * rate), 0.0)
         closed = math.pi / safe.sqrt() * torch.special.erfcx((rate / safe).sqrt())
         series = 1 - e * (1 - 3 * e * (1 - 5 * e * (1 - 7 * e * (1 - 9 * e * (1 - 11 * e)))))
         area = torch.where(near_gaussian, (math.pi / rate).sqrt() * series, closed)

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
+from numpy import ndarray
 from torch import nn
 
 from torchspec.errors import InputError, check_choice
@@ -107,6 +109,14 @@ def describe(component: Component) -> dict[str, Any] | None:
     return {"kind": component.name, **settings}
 
 
-def arithmetic_area(shape: Shape) -> bool:
-    """Whether its area and that one's gradient are plain arithmetic, which is quicker on NumPy's arrays."""
-    return type(shape) in (PseudoVoigt, AsymmetricPseudoVoigt, Gaussian, Lorentzian)
+def columns_for(shape: Shape, peaks: Any) -> list[Any]:
+    """Each parameter (B, K) of `peaks` (B, K, M), as tensors unless the shape can do without."""
+    # The areas of these, and their gradients, are plain arithmetic, which is quicker on NumPy's arrays.
+    if isinstance(peaks, ndarray) and type(shape) in (
+        PseudoVoigt,
+        AsymmetricPseudoVoigt,
+        Gaussian,
+        Lorentzian,
+    ):
+        return [peaks[..., slot] for slot in range(peaks.shape[-1])]
+    return list(torch.as_tensor(peaks).unbind(-1))

@@ -113,10 +113,8 @@ def minimise(
             cost, gradient, normal, promised = (v[running] for v in (cost, gradient, normal, promised))
             damping, stalled, stiffness = (v[running] for v in (damping, stalled, stiffness))
 
-        chart, length = (
-            Chart(problem, parameters, axes, lower, upper),
-            min(round_length, limits.iterations - done),
-        )
+        chart = Chart(problem, parameters, axes, lower, upper)
+        length = min(round_length, limits.iterations - done)
         trial = chart.parameters(method(chart, length))
         done += length
         trial_cost, trial_gradient, trial_normal = problem.normal_equations(trial)
@@ -124,9 +122,7 @@ def minimise(
         paid_off = better & (cost - trial_cost > 0.25 * promised)
         damping = (damping * torch.where(paid_off, 0.1, 10.0)).clamp(30 * precision, _MOST_DAMPING)
         stalled = torch.where(better, 0, stalled + 1)
-        parameters, cost = (
-            torch.where(better[:, None], trial, parameters),
-            torch.where(better, trial_cost, cost),
-        )
+        parameters = torch.where(better[:, None], trial, parameters)
+        cost = torch.where(better, trial_cost, cost)
         gradient = torch.where(better[:, None], trial_gradient, gradient)
         normal = torch.where(better[:, None, None], trial_normal, normal)

@@ -35,9 +35,8 @@ class Cards:
         self._kind, result = picked.record.kind, self._result
         self._spectra = result.spectrum_table()
         coords = digest.sample.record.coords
-        self._varying = [name for name, values in coords.items() if (values != values[0]).any()][
-            :_MOST_COORDS
-        ]
+        varying = [name for name, values in coords.items() if (values != values[0]).any()]
+        self._varying = varying[:_MOST_COORDS]
         if self._kind != "linewidth":
             self._peaks, self._groups = result.peak_table(), groups_of(result)
             self._errors = {

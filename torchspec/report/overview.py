@@ -149,9 +149,8 @@ def _add_peaks(view: Overview, digest: Digest, rows: dict[str, np.ndarray]) -> N
     view.remark += " With --series each line is followed." * (digest.whole.kind == "fit" and not alike.all())
     if alike.all():
         return
-    largest = np.argsort(-np.nan_to_num(rows["area"], nan=-np.inf), 1)[
-        :, : 1 if digest.pixels else _MOST_LINES
-    ]
+    shown = 1 if digest.pixels else _MOST_LINES
+    largest = np.argsort(-np.nan_to_num(rows["area"], nan=-np.inf), 1)[:, :shown]
     for name, title in _OF_PEAKS.items():
         quantity = f"{title} of the largest peak" if digest.pixels else f"{title} of every peak"
         for values in np.take_along_axis(rows[name], largest, 1).T:

@@ -44,12 +44,9 @@ def computed_factors(
     cross_section, depth = np.ones_like(photon), np.ones_like(photon)
     for index, level in enumerate(levels):
         energies, rows = np.unique(photon[:, index], return_inverse=True)
-        cross_section[:, index] = np.array([relative_cross_section(level, energy) for energy in energies])[
-            rows
-        ]
-        depth[:, index] = np.array([relative_escape_depth(energy - level.energy) for energy in energies])[
-            rows
-        ]
+        cross_sections = np.array([relative_cross_section(level, energy) for energy in energies])
+        depths = np.array([relative_escape_depth(energy - level.energy) for energy in energies])
+        cross_section[:, index], depth[:, index] = cross_sections[rows], depths[rows]
 
     passed = np.stack([_transmission(result) for _, result in regions], -1)
     known = not np.isnan(passed).any()

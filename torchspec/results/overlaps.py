@@ -44,9 +44,8 @@ def measured(
         position, x = photon[:, None] - position, photon[:, None] - x[[x.argmin(), x.argmax()]]
     is_state = np.isin(kinds_of(result).cpu().numpy(), (LineKind.LINE, LineKind.MAIN))
     apart = position[:, :, None] - position[:, None]
-    is_state &= ~((np.abs(apart - level.split) < 0.1 * level.split) & is_state[:, None]).any(
-        -1
-    )  # unmarked partners
+    unmarked_partner = ((np.abs(apart - level.split) < 0.1 * level.split) & is_state[:, None]).any(-1)
+    is_state &= ~unmarked_partner
     return Measured(
         level, photon, (x.min(), x.max()), position, np.nan_to_num(area), weight, is_state, area_of_one
     )

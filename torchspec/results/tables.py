@@ -50,9 +50,8 @@ def peak_table(result: Any) -> dict[str, np.ndarray]:
         table[name], table[f"{name}_std"] = (as_array(fields[name + end])[present] for end in ("", "_std"))
     if "area_std_total" in fields:
         table |= {f"{name}_std_total": as_array(fields[f"{name}_std_total"])[present] for name in WITH_TOTAL}
-        table["fraction_std_total"] = as_array(result.fractions(errors="total").std).reshape(present.shape)[
-            present
-        ]
+        fraction_std = as_array(result.fractions(errors="total").std).reshape(present.shape)
+        table["fraction_std_total"] = fraction_std[present]
     if "group_index" in fields:
         table["group"] = as_array(fields["group_index"])[present]
     table["kind"] = np.asarray(result.peak_kind).reshape(present.shape)[present]

@@ -182,9 +182,8 @@ def _narrow_runs(y: Tensor, threshold: float) -> list[_Runs]:
             continue
         first = first + 2
         height, scatter = _around(y, rows, first, width)
-        noise = torch.maximum(scatter, overall[rows].maximum(noise_around(y, rows, first + width // 2)))[
-            :, None
-        ]
+        nearby = noise_around(y, rows, first + width // 2)
+        noise = torch.maximum(scatter, overall[rows].maximum(nearby))[:, None]
         inside, outside = height[:, 1:-1], height[:, :: width + 1]
         # A count's noise grows with it. Where the level says nothing of the gain, it is taken to be large.
         level = torch.maximum(y[rows, first - 1].double()[:, None], noise)

@@ -57,14 +57,19 @@ class CpuBackend(Backend):
         packed, priors = by_dtype[dtype]
         return least_squares.Kernel(packed, priors, self._grids[key])
 
+    def _forget_oldest(self) -> None:
+        """The table is replaced and not changed, since another thread may be reading it."""
+        kept = list(self._kernels.items())
+        entries = sum(kernel.entries for _, kernel in kept)
+        while entries >= _KEPT_ENTRIES:
+            entries -= kept.pop(0)[1].entries
+        self._kernels = dict(kept)
+
     def solve(self, problems: Problems, attempts: Attempts, limits: Limits, details: Details) -> Solved:
         y, key = problems.y, (problems.model, problems.y.dtype)
         if (kernel := self._kernels.get(key)) is None:
-            kernel, room = self._kernel(*key), _KEPT_ENTRIES
-            newest = list(self._kernels.items())[::-1]
-            self._kernels = dict([pair for pair in newest if (room := room - pair[1].entries) > 0][::-1]) | {
-                key: kernel
-            }
+            self._forget_oldest()
+            kernel = self._kernels[key] = self._kernel(*key)
         vector, matrix, cube = _ABSENT[y.dtype]
         given = (
             *(y, cube if problems.taps is None else problems.taps, *(problems.counts or (matrix, vector))),

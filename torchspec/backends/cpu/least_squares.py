@@ -102,11 +102,9 @@ def _choose_columns(model: Model, problems: Problems, index: int, work: Work, ev
             work.free[k], work.places[k] = min(max(problems.start[index, k], lower), upper), -1
             if every or lower < upper:
                 work.columns[count], work.places[k] = k, count
-                work.vectors[1, count], work.vectors[2, count], work.vectors[3, count] = (
-                    lower,
-                    upper,
-                    work.free[k],
-                )
+                work.vectors[1, count] = lower
+                work.vectors[2, count] = upper
+                work.vectors[3, count] = work.free[k]
                 count += 1
     return drawn, count
 

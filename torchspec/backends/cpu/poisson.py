@@ -14,10 +14,8 @@ from torchspec.likelihood.poisson import LEAST_COUNT, SERIES_REACH
 def point_cost(curve: Any, y: Any, zero: Any, floor: Any) -> tuple:
     """Each point's cost, and its variance over the size of a count."""
     expected, seen = curve - zero, y - zero
-    high, end = (
-        where_positive(expected - floor, expected, floor),
-        where_positive(expected - floor, floor, expected),
-    )
+    high = where_positive(expected - floor, expected, floor)
+    end = where_positive(expected - floor, floor, expected)
     low, begin = where_positive(seen - floor, seen, floor), where_positive(seen - floor, floor, seen)
     rise = where_positive(expected - floor, where_positive(seen - floor, curve - y, high - low), high - low)
     s, logarithm = rise / (high + low), log(high / low)

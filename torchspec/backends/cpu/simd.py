@@ -296,10 +296,8 @@ def atanh_series(typing: Any, square: Any) -> Any:
 def split_exponent(typing: Any, vector: Any) -> Any:
     """m and n of a positive m · 2ⁿ, with m between √½ and √2."""
     bits = vector.dtype.bitwidth
-    mantissa, lowest = (
-        23 if bits == 32 else 52,
-        int(np.array(0.5**0.5, f"f{bits // 8}").view(f"i{bits // 8}")),
-    )
+    mantissa = 23 if bits == 32 else 52
+    lowest = int(np.array(0.5**0.5, f"f{bits // 8}").view(f"i{bits // 8}"))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, integers = args[0].type, ir.VectorType(ir.IntType(bits), vector.lanes)

@@ -281,22 +281,18 @@ def complete_rows(
         for at in range(0, length, lanes(rows)):
             width, of_sum = load(around, at), load(weight, at) * gain
             of_own, of_all = load(weight, at) + of_sum * load(before, at), of_sum * load(share, at)
-            own0, own1, own2, own3 = (
-                load(rows, row0 + at),
-                load(rows, row1 + at),
-                load(rows, row2 + at),
-                load(rows, row3 + at),
-            )
+            own0 = load(rows, row0 + at)
+            own1 = load(rows, row1 + at)
+            own2 = load(rows, row2 + at)
+            own3 = load(rows, row3 + at)
             store(rows, row0 + at, of_own * own0 + of_sum * sum0 - of_all * all0)
             store(rows, row1 + at, of_own * own1 + of_sum * sum1 - of_all * all1)
             store(rows, row2 + at, of_own * own2 + of_sum * sum2 - of_all * all2)
             store(rows, row3 + at, of_own * own3 + of_sum * sum3 - of_all * all3)
-            sum0, sum1, sum2, sum3 = (
-                sum0 + width * own0,
-                sum1 + width * own1,
-                sum2 + width * own2,
-                sum3 + width * own3,
-            )
+            sum0 = sum0 + width * own0
+            sum1 = sum1 + width * own1
+            sum2 = sum2 + width * own2
+            sum3 = sum3 + width * own3
 
 
 @inner
@@ -321,11 +317,9 @@ def whiten(rows: ndarray, row: int, taps: ndarray, count: int) -> None:
     # Before a lane's first points come the last of the lane below: an offset of one element.
     end = first + length - 1
     back1, back2, back3 = load(rows, end - width), load(rows, end - 2 * width), load(rows, end - 3 * width)
-    back4, back5, back6 = (
-        load(rows, end - 4 * width),
-        load(rows, end - 5 * width),
-        load(rows, end - 6 * width),
-    )
+    back4 = load(rows, end - 4 * width)
+    back5 = load(rows, end - 5 * width)
+    back6 = load(rows, end - 6 * width)
     for at in range(0, length, width):
         value = load(rows, first + at)
         white = load(taps, at) * value + load(taps, length + at) * back1 + load(taps, 2 * length + at) * back2

@@ -12,7 +12,7 @@ from torchspec.backends.cpu.simd import aligned_zeros, lanes_of
 class Problems(NamedTuple):
     y: ndarray  # (S, N)
     taps: ndarray  # (S, up to MAX_TAPS, N): the whitening filter; empty if there is none
-    zero: ndarray  # (S, N), as in `Counts`; with no rows if all noise is Gaussian
+    zero: ndarray  # (S, N), as in `Counts`; empty if all noise is Gaussian
     count_size: ndarray  # (S,)
     rows: ndarray  # (B,): each problem's spectrum
     start: ndarray  # (B, P)

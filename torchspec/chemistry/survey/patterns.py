@@ -89,10 +89,8 @@ def _photoelectron_features(levels: list[Level], photon_energy: float) -> list[F
 
     def merit(level: Level) -> float:
         # Slow electrons come from the top layer alone, and shallow levels overlap each other.
-        slow, shallow = (
-            photon_energy - level.energy < 0.2 * photon_energy,
-            level.energy < 35 and not level.main,
-        )
+        slow = photon_energy - level.energy < 0.2 * photon_energy
+        shallow = level.energy < 35 and not level.main
         return intensity(level) / level.fwhm * (0.05 if slow else 0.15 if shallow else 3 if level.main else 1)
 
     def feature(level: Level, seen: float, doubt: float, scatter: float) -> Feature:

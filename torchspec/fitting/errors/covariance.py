@@ -11,9 +11,8 @@ from torch import Tensor
 from torchspec.host.arrays import array, or_empty, tensor
 from torchspec.host.loops import loop
 from torchspec.model.description import POSITION, WIDTH
-from torchspec.nn.base import Shape
 from torchspec.nn.model import SpectrumModel
-from torchspec.nn.registry import arithmetic_area
+from torchspec.nn.registry import columns_for
 
 # Keeps a singular matrix invertible. A parameter that only this holds up comes out as undetermined.
 _RIDGE = 1e-13
@@ -32,12 +31,10 @@ def _invert(
     inflation: ndarray,
 ) -> None:
     size = free.shape[1]
-    work, pivot_row, unit, used = (
-        np.zeros((size, size + _PADDING)),
-        np.zeros(size + _PADDING),
-        np.zeros(size),
-        np.zeros(size),
-    )
+    work = np.zeros((size, size + _PADDING))
+    pivot_row = np.zeros(size + _PADDING)
+    unit = np.zeros(size)
+    used = np.zeros(size)
     for b in range(first, stop):
         count = 0
         for p in range(size):
@@ -45,10 +42,8 @@ def _invert(
             for q in range(size):
                 inverse[b, p, q] = 0.0
             if free[b, p] and normal[b, p, p] > 0:
-                used[count], unit[count] = (
-                    p,
-                    1 / math.sqrt(normal[b, p, p] + (prior[b, p] if len(prior) else 0.0)),
-                )
+                used[count] = p
+                unit[count] = 1 / math.sqrt(normal[b, p, p] + (prior[b, p] if len(prior) else 0.0))
                 count += 1
         padded = count + -count % _PADDING
         for i in range(count):
@@ -104,13 +99,6 @@ def by_peak(model: SpectrumModel, values: Any, first: int, stop: int) -> Any:
     """A view (B, K, M) of `values` (B, all parameters), for peaks that share a shape."""
     size = model.offsets[first + 1] - model.offsets[first]
     return values[:, model.offsets[first] : model.offsets[stop]].reshape(values.shape[0], stop - first, size)
-
-
-def columns_for(shape: Shape, peaks: Any) -> list[Any]:
-    """Each parameter (B, K) of `peaks` (B, K, M), as tensors unless the shape can do without."""
-    if isinstance(peaks, ndarray) and arithmetic_area(shape):
-        return [peaks[..., slot] for slot in range(peaks.shape[-1])]
-    return list(torch.as_tensor(peaks).unbind(-1))
 
 
 @loop(500)

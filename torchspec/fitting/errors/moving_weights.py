@@ -29,10 +29,8 @@ def shape_variance(x: Tensor, step: float, signal: Tensor) -> Tensor:
 def white_level(weighted: Tensor, allowance: Allowance) -> Tensor:
     """`Allowance.level`, from the `weighted` residual of white noise."""
     precision = allowance.noise_precision()
-    valid, trust = (
-        precision > 0,
-        1 / (1 + allowance.variance * precision / allowance.width_in_points[:, None] ** 2),
-    )
+    valid = precision > 0
+    trust = 1 / (1 + allowance.variance * precision / allowance.width_in_points[:, None] ** 2)
     trust = trust[:, 1:-1] * (valid[:, 2:] & valid[:, 1:-1] & valid[:, :-2])
     return (weighted.diff(n=2).square() * trust).sum(-1) / (6 * trust.sum(-1))
 

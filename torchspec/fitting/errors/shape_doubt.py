@@ -51,11 +51,9 @@ def noise_part(
     assert allowance is not None
     if array(allowance.waived).all():
         return covariance
-    squared, found, precise = (
-        allowance.widened(2),
-        covariance.copy(),
-        (best.inflation > FLOAT32_INFLATION).any(-1),
-    )
+    squared = allowance.widened(2)
+    found = covariance.copy()
+    precise = (best.inflation > FLOAT32_INFLATION).any(-1)
     for mask, kind in ((~precise, array(chunk.y).dtype), (precise, np.float64)):
         (rows,) = (mask & ~array(allowance.waived)).nonzero()
         if len(rows):

@@ -30,9 +30,8 @@ def describe_background(backgrounds: BackgroundChoices) -> list[Prior]:
         return []
     names = [f"background.{coefficient.name}" for coefficient in background.coefficients]
     stepped = isinstance(background, Shirley)
-    low, *inner, high = legendre(torch.tensor([-1, -_END, *_INNER, _END, 1]), background.terms)[
-        :, 1:-1
-    ].T.tolist()
+    terms = legendre(torch.tensor([-1, -_END, *_INNER, _END, 1]), background.terms)
+    low, *inner, high = terms[:, 1:-1].T.tolist()
     priors = [
         Prior("low end", dict(zip(names, low, strict=False)), knee=thresholds.END_KNEE),
         Prior("high end", dict(zip(names, [*high, 1.0], strict=False)), knee=thresholds.END_KNEE),
@@ -65,10 +64,8 @@ def _anchor(
             if prior < 2:
                 middle, std = ends[b, prior], ends_std[b, prior]
             elif prior < 3 + len(_INNER):
-                middle, std = (
-                    ends[b, low],
-                    math.sqrt(ends_std[b, low] ** 2 + (thresholds.SAG_SHARE * top[b]) ** 2),
-                )
+                middle = ends[b, low]
+                std = math.sqrt(ends_std[b, low] ** 2 + (thresholds.SAG_SHARE * top[b]) ** 2)
             else:
                 middle, std = 0.0, thresholds.BEND_SHARE * top[b] if top[b] > 0 else math.inf
             centre[a, leading + prior], weight[a, leading + prior] = middle, 0.0 if determined[b] else 1 / std

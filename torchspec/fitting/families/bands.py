@@ -69,10 +69,8 @@ class BandFamily(OpenFamily):
         relative = (fwhm / fwhm.gather(1, tallest)).where(top > 0, 0.0)
         unseen = (inside < thresholds.TOP_SEEN * fwhm) & (relative > 1)
         flank = (cut & (relative > thresholds.BROAD)) | unseen | ((inside < self.pruning.step) & (top > 0))
-        low, wide = (
-            height < thresholds.PEDESTAL_HEIGHT * top,
-            fwhm > thresholds.WIDE_PEDESTAL * self.pruning.max_fwhm,
-        )
+        low = height < thresholds.PEDESTAL_HEIGHT * top
+        wide = fwhm > thresholds.WIDE_PEDESTAL * self.pruning.max_fwhm
         return too_broad | flank | ((relative > thresholds.PEDESTAL_WIDTH) & (low | wide))
 
     def pose(self, count: int, chunk: Chunk, rows: Tensor, start: Tensor, background_kind: Tensor) -> Posed:
@@ -86,10 +84,8 @@ class BandFamily(OpenFamily):
         narrow, broad = torch.minimum(fwhm[:, 1:], fwhm[:, :-1]), torch.maximum(fwhm[:, 1:], fwhm[:, :-1])
         # A sharp band may well stand on a much broader one.
         apart = (broad < thresholds.UNLIKE_BANDS * narrow) / (thresholds.APART_SPREAD * broad)
-        mixing, (usual, spread) = (
-            torch.ones_like(lines[:, : count * self.mixed, EXTRA - 1]),
-            thresholds.BAND_MIXING,
-        )
+        mixing = torch.ones_like(lines[:, : count * self.mixed, EXTRA - 1])
+        usual, spread = thresholds.BAND_MIXING
         centres = [torch.zeros_like(apart), usual * mixing]
         weights = [apart, mixing * ~chunk.allowance.waived[rows, None] / spread]
         own = background_beliefs(

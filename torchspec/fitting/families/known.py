@@ -37,12 +37,10 @@ class FixedFamily(Family):
         super().__init__(backgrounds)
         self._compiled, self.count = compiled, len(compiled.peaks)
         self.start = compiled.start if start is None else start
-        self.owners, self.slots, self.lower, self.upper = (
-            compiled.owners,
-            compiled.slots,
-            compiled.lower,
-            compiled.upper,
-        )
+        self.owners = compiled.owners
+        self.slots = compiled.slots
+        self.lower = compiled.lower
+        self.upper = compiled.upper
 
     def compiled(self, count: int) -> Compiled:
         return self._compiled

@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -18,7 +16,7 @@ from torchspec.model.compiler import Compiled, compile_model
 from torchspec.model.description import EXTRA, Description, describe_lines
 from torchspec.model.doublets import Doublet
 from torchspec.nn.base import Shape
-from torchspec.nn.registry import arithmetic_area
+from torchspec.nn.registry import columns_for
 from torchspec.spectra import Frame
 
 
@@ -91,7 +89,5 @@ class OpenFamily(Family):
         return np.concatenate([lines.reshape(len(lines), lines.shape[1] * self.line_size), rest], -1)
 
     def areas(self, x: Tensor, lines: ndarray) -> ndarray:
-        columns: list[Any] = [lines[..., column] for column in range(EXTRA + len(self.shape.extras))]
-        if arithmetic_area(self.shape):
-            return columns[0] * self.shape.unit_area(x, *columns[1:])
-        return columns[0] * self.shape.unit_area(x, *map(torch.from_numpy, columns[1:])).numpy()
+        height, *others = columns_for(self.shape, lines[..., : EXTRA + len(self.shape.extras)])
+        return np.asarray(height * self.shape.unit_area(x, *others))

@@ -83,10 +83,8 @@ def _try(candidates: Candidates, count: int, rows: Tensor, trials: _Trials) -> t
         thresholds.NEARBY,
         counts=chunk.noise.counts,
     )
-    fitted, score = (
-        family.lines(new_count, found.parameters),
-        candidates.score(spectra, found.cost, n_parameters),
-    )
+    fitted = family.lines(new_count, found.parameters)
+    score = candidates.score(spectra, found.cost, n_parameters)
     refused = ((objections(family, chunk, spectra, fitted, found.cost) > 0) & near).any(-1)
     lines[own, which], moved[own, which] = fitted, near
     gain[own, which] = (entry.score[spectra] - score).masked_fill(refused, -math.inf)
@@ -122,10 +120,8 @@ def add_bands(candidates: Candidates, count: int, rows: Tensor) -> Iterator[Prop
     """New bands where the residual is high, and two in place of one that fits badly."""
     family, chunk = _family(candidates), candidates.chunk
     parameters, noise = candidates.entries[count].parameters[rows], chunk.noise.select(rows)
-    lines, residual = (
-        family.lines(count, parameters),
-        chunk.y[rows] - candidates.solver.curve(family.model(count), parameters),
-    )
+    lines = family.lines(count, parameters)
+    residual = chunk.y[rows] - candidates.solver.curve(family.model(count), parameters)
     narrowest, most = thresholds.BAND_LENGTHS * noise.correlation_length(), thresholds.BAND_BUMPS + count // 2
     bumps = find_bumps(chunk.x, residual, noise.weight, narrowest, most, family.pruning.max_fwhm)
     strength = _strength(candidates, rows, bumps)

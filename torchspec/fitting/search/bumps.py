@@ -58,12 +58,10 @@ def _find_bumps(
         for i in range(points + margin):
             if i < points:
                 precision = weight[b, i] * weight[b, i] if len(weight) else 1.0
-                total, mass, best[i], chosen[i] = (
-                    total + residual[b, i] * precision,
-                    mass + precision,
-                    -math.inf,
-                    1,
-                )
+                total = total + residual[b, i] * precision
+                mass = mass + precision
+                best[i] = -math.inf
+                chosen[i] = 1
             sums[margin + i + 1], masses[margin + i + 1] = total, mass
         for reach in reaches:
             if 2 * reach + 1 >= narrowest[b] or reach == reaches[-1]:
@@ -77,10 +75,8 @@ def _find_bumps(
                 if best[i] > highest:
                     at, highest = i, best[i]
             reach, before, after = int(chosen[at]), max(at - 1, 0), min(at + 1, points - 1)
-            (inner, outer), (inside, around) = (
-                _box(sums, margin + at, reach),
-                _box(masses, margin + at, reach),
-            )
+            inner, outer = _box(sums, margin + at, reach)
+            inside, around = _box(masses, margin + at, reach)
             bump[0], bump[1] = abs(inner / (inside + _LEAST_MASS) - outer / (around + _LEAST_MASS)), x[at]
             bump[2] = (2 * reach + 1) * (x[after] - x[before]) / (after - before)
             for i in range(max(at - 2 * reach - 1, 0), min(at + 2 * reach + 2, points)):

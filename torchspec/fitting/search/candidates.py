@@ -46,9 +46,8 @@ class Candidates:
         self.rows = tensor(np.arange(len(n)))
         self.most = tensor(np.zeros(len(n), np.int64))  # each spectrum's largest count, which a search sets
         self.applies_rules = count is None
-        self.noise_cost: ndarray | None = (
-            None  # if known, about the cost (B,) of a fit that leaves only noise
-        )
+        # If known, about the cost (B,) of a fit that leaves only noise.
+        self.noise_cost: ndarray | None = None
         self.ledger = Ledger(
             len(n), chunk.x.shape[0] // 2 + thresholds.MOST_FURTHER_LINES if count is None else count + 1
         )

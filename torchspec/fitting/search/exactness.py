@@ -55,11 +55,9 @@ def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
 
 @quietly
 def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
-    chunk, entry, family = (
-        _without_allowance(candidates.chunk, rows),
-        candidates.entry(count),
-        candidates.family,
-    )
+    chunk = _without_allowance(candidates.chunk, rows)
+    entry = candidates.entry(count)
+    family = candidates.family
     assert chunk.allowance is not None
     own, noise = tensor(np.arange(len(chunk))), chunk.noise
     attempts = family.pose(
@@ -68,10 +66,8 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
     found = candidates.solver.ranking.solve(
         family.model(count), chunk.y, noise.solver_taps, attempts, thresholds.RANKING, True, noise.counts
     )
-    inverse, parameters = (
-        invert(found.normal, array(attempts.lower) < array(attempts.upper))[0],
-        array(found.parameters),
-    )
+    inverse = invert(found.normal, array(attempts.lower) < array(attempts.upper))[0]
+    parameters = array(found.parameters)
     variance, (widths,) = array(noise.variance), (array(family.free_slots(count)) == WIDTH).nonzero()
     errors = np.sqrt(array(inverse)[:, widths, widths] * variance[:, None]) / parameters[:, widths]
     exact = _is_noise(chunk, chunk.allowance.noise, difference(chunk.y, found.curve))

@@ -68,11 +68,9 @@ def keep_best(
         rank = score[a] + _LAST * (rejected[a] > 0) + (handicap[a] if len(handicap) else 0.0)
         if rank < lowest:
             lowest, entry.tried[b] = rank, 0 if before - rank > novel else entry.tried[b]
-            entry.background_kind[b], entry.score[b], entry.rejected[b] = (
-                background_kind[a],
-                score[a],
-                rejected[a],
-            )
+            entry.background_kind[b] = background_kind[a]
+            entry.score[b] = score[a]
+            entry.rejected[b] = rejected[a]
             entry.cost[b], entry.n_parameters[b] = cost[a], n_parameters[a]
             for p in range(parameters.shape[1]):
                 entry.parameters[b, p] = parameters[a, p]
@@ -99,10 +97,8 @@ def _fill_costs_to_beat(
         b, found[a] = rows[a], math.inf
         has_a_fit = own_score[b] < math.inf or (a > 0 and rows[a - 1] == b)
         if has_a_fit and explained[b] and rejected[best[b], b] == 0:
-            lowest, lag = (
-                cost[best[b], b],
-                penalty[b] * (thresholds.FAR_BEHIND + n_parameters[best[b], b] - price[a]),
-            )
+            lowest = cost[best[b], b]
+            lag = penalty[b] * (thresholds.FAR_BEHIND + n_parameters[best[b], b] - price[a])
             found[a] = (
                 lowest * math.exp(lag / n[b]) if math.isnan(variance[b]) else lowest + lag * variance[b]
             )
@@ -160,13 +156,11 @@ class Ledger:
         entry = FitArrays(
             parameters, np.zeros(len(parameters), np.int64), *reals, self._rejected[count], self._tried[count]
         )
-        entry.cost[:], entry.n_parameters[:], entry.score[:], entry.rejected[:], entry.tried[:] = (
-            math.inf,
-            0,
-            math.inf,
-            0,
-            0,
-        )
+        entry.cost[:] = math.inf
+        entry.n_parameters[:] = 0
+        entry.score[:] = math.inf
+        entry.rejected[:] = 0
+        entry.tried[:] = 0
         self.entries[count] = Fits(entry)
         self._counts = np.array(sorted(self.entries), np.int64)
 
@@ -187,11 +181,9 @@ class Ledger:
     def standing(self, rules: bool = True, waived: ndarray | None = None) -> Standing:
         """Without `rules` no fit is rejected. `waived` (B,) is taken off the price of each line."""
         size, tables = self._score.shape[1], (self._score, self._rejected, self._tried)
-        best, rank, everywhere = (
-            np.empty(size, np.int64),
-            np.empty(size),
-            np.empty(self._counts[-1] + 1, np.int64),
-        )
+        best = np.empty(size, np.int64)
+        rank = np.empty(size)
+        everywhere = np.empty(self._counts[-1] + 1, np.int64)
         _compare(
             size,
             self._counts,

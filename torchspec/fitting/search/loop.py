@@ -65,10 +65,8 @@ class Search:
         self.most = candidates.most  # each spectrum's largest count
         if isinstance(family, OpenFamily):
             # Never more parameters than half the points.
-            room, given = (
-                (array(candidates.chunk.n) / 2 - family.n_coefficients) // family.line_price,
-                candidates.count,
-            )
+            room = (array(candidates.chunk.n) / 2 - family.n_coefficients) // family.line_price
+            given = candidates.count
             most = (
                 np.minimum(np.maximum(room, 1), max(max_peaks, 1))
                 if given is None

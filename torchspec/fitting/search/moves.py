@@ -26,17 +26,15 @@ from torchspec.optim.problem import Limits
 class Move(NamedTuple):
     """What to try from the fits with one number of lines."""
 
-    propose: Callable[
-        [Candidates, int, Tensor], Iterator[Proposal]
-    ]  # from the candidates, that number and rows
+    # It takes the candidates, that number and rows.
+    propose: Callable[[Candidates, int, Tensor], Iterator[Proposal]]
     # It is made from the fits with so many lines more than a spectrum's best, or from all.
     offsets: range | None
     # It may narrow that to a mask (B,), from the candidates, the number and the standing.
     wanted: Callable[[Candidates, int, Standing], ndarray | bool] = lambda *_: True
     grows: bool = False  # it adds a line
-    exhaustive: bool = (
-        False  # it need not be made again from a fit that it has improved without change of kind
-    )
+    # It need not be made again from a fit that it has improved without change of kind.
+    exhaustive: bool = False
 
 
 def open_family(candidates: Candidates) -> OpenFamily:
@@ -52,11 +50,9 @@ def with_lines(
     candidates: Candidates, count: int, rows: Tensor, lines: ndarray, background_kind: int | None = None
 ) -> Proposal:
     """The fits of `rows` with each of `lines` (B, C, K, M) in place of their own `count`."""
-    family, entry, own = (
-        open_family(candidates),
-        candidates.entries[count].arrays,
-        array(rows).repeat(lines.shape[1]),
-    )
+    family = open_family(candidates)
+    entry = candidates.entries[count].arrays
+    own = array(rows).repeat(lines.shape[1])
     kinds = entry.background_kind[own] if background_kind is None else np.full_like(own, background_kind)
     start = family.join(
         lines.reshape(len(own), *lines.shape[2:]), entry.parameters[own, count * family.line_size :]

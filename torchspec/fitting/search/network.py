@@ -199,6 +199,5 @@ def fit_from_network(plan: Plan, chunk: Chunk) -> tuple[list[Found], Tensor]:
         return [], candidates.rows
     tried, trusted = _polish_and_check(plan, chunk.select(rows), count[rows], lines[rows])
     tried.solver, left[rows[trusted]] = plan.solver, False
-    return [Found(tried, tried.rows[trusted], rows[trusted], most[rows], searched=False)], left.nonzero()[
-        :, 0
-    ]
+    found = Found(tried, tried.rows[trusted], rows[trusted], most[rows], searched=False)
+    return [found], left.nonzero()[:, 0]

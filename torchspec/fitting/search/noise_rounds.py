@@ -17,11 +17,9 @@ from torchspec.optim.problem import Limits
 
 def _estimate(candidates: Candidates, count: int, rows: Tensor, mode: str) -> tuple[Noise, Tensor]:
     """The noise about the entry's fit, and the entry's criterion under it: NaN if all is rounding."""
-    chunk, model, entry = (
-        candidates.chunk.select(rows),
-        candidates.family.model(count),
-        candidates.entries[count],
-    )
+    chunk = candidates.chunk.select(rows)
+    model = candidates.family.model(count)
+    entry = candidates.entries[count]
     parameters = entry.parameters[rows]
     attempts, n_parameters = candidates.family.pose(
         count, candidates.chunk, rows, parameters, entry.background_kind[rows]

@@ -53,7 +53,6 @@ def _misfit_under(first: int, stop: int, lines: ndarray, x: ndarray, white: ndar
             )
 
 
-@either_kind
 def split(lines: ndarray, x: ndarray, white_residual: ndarray, most: int = thresholds.MOST_STARTS) -> ndarray:
     """Two narrower lines in place of one, for those with most misfit under them."""
     misfit = np.empty(lines.shape[:2])

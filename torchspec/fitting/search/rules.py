@@ -133,10 +133,8 @@ def objections(
 ) -> Tensor:
     """The number of a rule that objects to each of the `lines` (B, K, M), or zero."""
     own, pruning, noise = array(rows), family.pruning, chunk.noise
-    lines, free = (
-        np.ascontiguousarray(array(lines) if isinstance(lines, Tensor) else lines),
-        not family.shape.fixed_width,
-    )
+    lines = np.ascontiguousarray(array(lines) if isinstance(lines, Tensor) else lines)
+    free = not family.shape.fixed_width
     if lines.shape[1] == 0:
         return torch.zeros(lines.shape[:2], dtype=torch.long)
     strength = thresholds.FAINT_STATE if isinstance(family, StateFamily) else thresholds.FAINT

@@ -199,10 +199,8 @@ class Discovery:
         )
         if len(largest):
             halves = self.family.after_split(proposals.halved(lines, largest.expand(len(lines), -1)))
-            pools, added = (
-                self._with_lines(halves, form),
-                torch.cat([added, self._trading_halves(halves, largest)], 1),
-            )
+            pools = self._with_lines(halves, form)
+            added = torch.cat([added, self._trading_halves(halves, largest)], 1)
         for one in added.unbind(1):
             # A new line may be in a few spectra only, so each gives it its own height first.
             start = best.parameter_map.with_lines(best.parameters, one)

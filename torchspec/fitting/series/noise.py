@@ -46,12 +46,8 @@ def settle(parameter_map: ParameterMap, candidates: Candidates) -> None:
     if not plan.allows:
         settle_noise(candidates, plan.noise, RANKING, lambda: None)
         return
-    adopt(
-        chunk,
-        estimate_about(candidates, count, candidates.rows, candidates.entries[count].parameters, plan.noise)[
-            0
-        ],
-    )
+    parameters = candidates.entries[count].parameters
+    adopt(chunk, estimate_about(candidates, count, candidates.rows, parameters, plan.noise)[0])
     waive(chunk, parameter_map.form.exact)
 
 

@@ -202,10 +202,8 @@ class PinnedFamily(Family):
         self._index, self._bounds = chunk.index, self.tie_bounds(bounds)
         candidates = Candidates(self, chunk, self.parameter_map.solver, plan.settings.criterion, count)
         entry = candidates.entry(count)
-        entry.parameters[:], entry.background_kind[:] = (
-            start.clamp(*self._bounds),
-            self.parameter_map.form.background_kind,
-        )
+        entry.parameters[:] = start.clamp(*self._bounds)
+        entry.background_kind[:] = self.parameter_map.form.background_kind
         candidates.offer(
             count, candidates.rows, entry.parameters.clone(), entry.background_kind.clone(), limits
         )

@@ -57,10 +57,8 @@ def suspect_lines(
     height, floor = parameters[:, amplitudes], BACKGROUND_SHARE * chunk.allowance.top[:, None, None].double()
     usual = height.mean(0)
     taller = (usual > usual[:, None]).double()
-    under, beneath = (
-        curves.square() / curves.square().sum(-1, keepdim=True).clamp(min=1e-60),
-        taller @ curves + floor,
-    )
+    under = curves.square() / curves.square().sum(-1, keepdim=True).clamp(min=1e-60)
+    beneath = taller @ curves + floor
     of_noise = chunk.allowance.noise_share().double()[:, None]
     of_others = (1 - of_noise) * beneath / (curves.sum(1, keepdim=True) + floor).clamp(min=1e-30)
     times = (under * of_others / (of_noise + of_others)).sum(-1) / thresholds.VARYING_SHARE
@@ -68,10 +66,8 @@ def suspect_lines(
     # A spectrum that hardly shows a line gains little by it, and pays no more.
     price = torch.minimum(price, height.square() * precision[:, amplitudes]).sum(0)
     parents = torch.cat([height[:, None] * taller, (under * beneath).sum(-1, keepdim=True)], -1)
-    position, fwhm = (
-        parameter_map.lines(parameters)[..., POSITION],
-        parameter_map.lines(parameters)[..., WIDTH],
-    )
+    position = parameter_map.lines(parameters)[..., POSITION]
+    fwhm = parameter_map.lines(parameters)[..., WIDTH]
     wander = (position[..., None] - position[:, None]).var(0, correction=0) / fwhm.mean(0).square()
     return Suspicion(price, _steadiness(height, variance[:, amplitudes], parents, pad(wander, (0, 1))))
 

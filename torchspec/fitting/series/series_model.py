@@ -39,11 +39,9 @@ def shared_names(plan: Plan) -> tuple[str, ...]:
 
 def parameter_names(parameter_map: ParameterMap, columns: Sequence[int]) -> tuple[str, ...]:
     """Each peak goes by its name or its column. One that is part of the background has neither."""
-    compiled, layout, names = (
-        parameter_map.family.compiled(parameter_map.count),
-        parameter_map.plan.layout,
-        [],
-    )
+    compiled = parameter_map.family.compiled(parameter_map.count)
+    layout = parameter_map.plan.layout
+    names = []
     for name, (peak, slot) in zip(compiled.names, compiled.owners, strict=True):
         label = layout.name_of(peak) or (columns.index(peak) if peak in columns else f"hump{peak}")
         key = name.rpartition(".")[2] if slot == FURTHER else _keys(parameter_map.model.shapes[peak])[slot]
@@ -146,10 +144,8 @@ class SeriesModel:
 
     @classmethod
     def from_components(cls, plan: Plan, found: Components) -> "SeriesModel":
-        backgrounds, lines = (
-            plan.family.backgrounds,
-            sum(name.endswith(".height") for name in found.parameters),
-        )
+        backgrounds = plan.family.backgrounds
+        lines = sum(name.endswith(".height") for name in found.parameters)
         count = found.n_peaks if plan.fixed else lines
         advice = "Give ts.fit the keywords that find_components had."
         if found.background not in backgrounds.names:

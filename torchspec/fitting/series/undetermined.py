@@ -41,10 +41,8 @@ def _area_slopes(series: SeriesModel, parameters: Tensor, precision: Tensor, fre
     amplitude, width = parameters[:, own], parameter_map.widths(parameters)[:, own]
     lines = torch.arange(len(own))
     slopes = parameters.new_zeros(len(parameters), len(own), parameters.shape[1])
-    slopes[:, lines, own], slopes[:, lines, parameter_map.sources[parameter_map.owners[own], WIDTH]] = (
-        width,
-        amplitude,
-    )
+    slopes[:, lines, own] = width
+    slopes[:, lines, parameter_map.sources[parameter_map.owners[own], WIDTH]] = amplitude
     linear = torch.linalg.inv_ex(restrict(precision, free & (parameter_map.slots <= AMPLITUDE)))[0]
     least, area = linear.diagonal(dim1=1, dim2=2)[:, own].abs().sqrt() * width, amplitude * width
     of_area, of_total, inflation = _STATE_AREA_LIMITS if parameter_map.plan.allows else _AREA_LIMITS

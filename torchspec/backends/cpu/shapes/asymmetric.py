@@ -11,10 +11,8 @@ from torchspec.nn.pseudo_voigt import GAUSSIAN_AREA, LN2, LORENTZIAN_AREA
 def point(x: Any, height: Any, position: Any, fwhm: Any, extras: Any) -> tuple:
     (mixing, asymmetry, tail), offset = extras, x - position
     # 1 / (1 ± asymmetry) is written so that no division depends on the side.
-    shrink, per_both = (
-        where_positive(offset, 1.0 - asymmetry, 1.0 + asymmetry),
-        1.0 / (1.0 - asymmetry * asymmetry),
-    )
+    shrink = where_positive(offset, 1.0 - asymmetry, 1.0 + asymmetry)
+    per_both = 1.0 / (1.0 - asymmetry * asymmetry)
     per_half_width = shrink * (2.0 * per_both / fwhm)
     u, share = offset * per_half_width, where_positive(offset, mixing + tail, mixing)
     squared = u * u

@@ -57,16 +57,12 @@ def _template(stamp: int) -> Any:
         rows_at: Any,
         sum_at: Any,
     ) -> int:
-        values, table, x = (
-            array_at(values_at, count),
-            array_at(table_at, UNKNOWN_LENGTH),
-            array_at(x_at, length),
-        )
-        rows, curve, own = (
-            array_at(rows_at, UNKNOWN_LENGTH),
-            array_at(sum_at, UNKNOWN_LENGTH),
-            scratch(values),
-        )
+        values = array_at(values_at, count)
+        table = array_at(table_at, UNKNOWN_LENGTH)
+        x = array_at(x_at, length)
+        rows = array_at(rows_at, UNKNOWN_LENGTH)
+        curve = array_at(sum_at, UNKNOWN_LENGTH)
+        own = scratch(values)
         for at in range(0, 128, lanes(own)):
             store(own, at, splat(own, 0.0))
         _prepare(values, table, own)

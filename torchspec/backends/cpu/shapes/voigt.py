@@ -36,11 +36,9 @@ def point(x: Any, height: Any, position: Any, fwhm: Any, extras: Any, own: ndarr
     twice, term, before = 4.0 * r - 2.0, splat(own, 1.0), 2.0 * r - 1.0
     value = by_r = by_mixing = splat(own, 0.0)
     for at in range(2, 2 + 3 * _terms(own), 3):
-        value, by_r, by_mixing = (
-            value + term * own[at],
-            by_r + term * own[at + 1],
-            by_mixing + term * own[at + 2],
-        )
+        value = value + term * own[at]
+        by_r = by_r + term * own[at + 1]
+        by_mixing = by_mixing + term * own[at + 2]
         term, before = twice * term - before, term
     by_position = (value + r * by_r) * (r * r * u) * (2.0 * height * inverse)
     return r * value, by_position, by_position * u * REACH, (by_mixing * r * height, x, x)

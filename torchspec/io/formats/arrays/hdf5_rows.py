@@ -1,7 +1,6 @@
 """Rows of an HDF5 dataset, read a chunk at a time, and the plain values of its attributes."""
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -11,6 +10,7 @@ import numpy as np
 
 from torchspec.errors import InputError
 from torchspec.io import limits
+from torchspec.io.boxes import boxes
 
 
 def open_file(path: Path) -> h5py.File:
@@ -111,25 +111,7 @@ class Rows:
             # A series may have grown along its first dimension, which leaves earlier rows where they were.
             if dataset.shape[1:] != self.shape[1:] or dataset.shape[0] < self.shape[0]:
                 raise OSError("the dataset has changed its shape since the file was opened.")
-            for box in _boxes(self.batch_shape, start, stop):
+            for box in boxes(self.batch_shape, start, stop):
                 values = dataset[(*box[: self.along], slice(self.points), *box[self.along :])]
                 parts.append(np.moveaxis(values, self.along, -1).reshape(-1, self.points))
         return self.packing.unpack(parts[0] if len(parts) == 1 else np.concatenate(parts))
-
-
-def _boxes(shape: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
-    """The few boxes that make up `start:stop` of a flattened array, in order."""
-    if not shape:
-        yield ()
-        return
-    inner = math.prod(shape[1:])
-    while start < stop:
-        index, within = divmod(start, inner)
-        whole = 0 if within else (stop - start) // inner
-        if whole:
-            yield (slice(index, index + whole), *(slice(size) for size in shape[1:]))
-            start += whole * inner
-        else:
-            end = min(inner, within + stop - start)
-            yield from ((slice(index, index + 1), *box) for box in _boxes(shape[1:], within, end))
-            start += end - within

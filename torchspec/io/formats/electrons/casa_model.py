@@ -55,10 +55,8 @@ def _calibrate(block: Block, comment: list[str], source_energy: float | None) ->
     moved = {"Regions": 0.0, "Comps": 0.0}
     for found in filter(None, map(_CALIBRATION.match, comment)):
         flags, actual = found[3].split(), _bounded_number(found[2])
-        axis, measured = (
-            "BE" if "BE" in flags else "KE",
-            _bounded_number(found[1]) if "," not in found[1] else None,
-        )
+        axis = "BE" if "BE" in flags else "KE"
+        measured = _bounded_number(found[1]) if "," not in found[1] else None
         if measured is None or actual is None:
             # A range, in which Casa seems to take the highest point. That places the fit, but is not applied.
             understood, measured = False, _highest_point(block, found[1], axis, source_energy, sum(shifts))

@@ -36,10 +36,8 @@ def _fields(archive: zipfile.ZipFile, member: str) -> dict[str, str]:
 
 
 def _block(archive: zipfile.ZipFile, folder: str, name: str) -> Block:
-    layout, content = (
-        _fields(archive, f"{folder}Spectrum_{name}.ini"),
-        archive.read(f"{folder}Spectrum_{name}.bin"),
-    )
+    layout = _fields(archive, f"{folder}Spectrum_{name}.ini")
+    content = archive.read(f"{folder}Spectrum_{name}.bin")
     sides = {
         side: [number_or_none(layout.get(side + key)) for key in ("", "offset", "delta")]
         for side in ("depth", "height", "width")

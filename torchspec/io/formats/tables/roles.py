@@ -249,9 +249,8 @@ def _by_their_values(columns: Columns, group: list[int], *, stacked: bool) -> li
 
     def is_other(column: int) -> bool:
         label = columns.labels[column]
-        in_series = re.fullmatch(r"[-+.\d]+", label) or (
-            not label and len(group) > 8
-        )  # where a blank one counts
+        # In a series, a blank spectrum counts too.
+        in_series = re.fullmatch(r"[-+.\d]+", label) or (not label and len(group) > 8)
         return is_axis_like(values[:, column]) or (not in_series and _is_constant(values[:, column]))
 
     kept = [column for column in kept if not is_other(column)] or kept
