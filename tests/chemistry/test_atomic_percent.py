@@ -216,3 +216,13 @@ def test_a_depth_profile_takes_from_its_survey_what_has_no_region():
     assert table.source.tolist() == ["region"] * 4 + ["survey"] and table.element.iloc[-1] == "N"
     np.testing.assert_allclose(table.atomic_percent, [75, 25, 33.3, 33.3, 33.3], atol=1.5)
     assert (table.atomic_percent_std > 1).all()
+
+
+def test_a_sample_gets_only_the_notes_that_are_true_of_it():
+    oxygen = region("O 1s", [4, 4, 4])
+    oxygen.y[1] += 300 * torch.exp(-((oxygen.x - 535) ** 2) / 0.6)
+    parts = [fitted(region("C 1s", [10, 10, 10])), fitted(oxygen)]
+    notes = composition_table(parts).groupby("spectrum").notes.first()
+    assert notes.str.contains("Look at the fit of O 1s").tolist() == [False, True, False]
+    assert notes.str.contains("transmission is not known").all()
+    assert any("Look at the fit of O 1s" in note for note in ts.atomic_percent(parts).notes)

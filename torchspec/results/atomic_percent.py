@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _LARGEST = sys.float_info.max
 _ERRORS = {"noise": "area_covariance", "total": "area_covariance_total"}
 Regions = list[tuple[str, FitResult]]
+Remarks = dict[str, np.ndarray]  # each text, with the samples (B,) of which it is true
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Amounts:
     columns: dict[str, np.ndarray]  # (B, R): the area, and all that it was divided by
     warnings: list[str]
     notes: list[str]
+    concerned: Remarks  # those of the warnings and notes that need not hold for every sample
+
+    def said_of(self, sample: int) -> list[str]:
+        said = self.warnings + self.notes
+        return [text for text in said if text not in self.concerned or self.concerned[text][sample]]
 
     def percent(self, errors: str) -> Estimate:
         share, std = shares(self.value, self.covariance[errors])
@@ -164,6 +170,7 @@ def region_amounts(
 ) -> Amounts:
     alarms: list[str] = []
     notes: list[str] = []
+    removed: Remarks = {}
     if sensitivity is None:
         regions = _one_for_each_element(regions, alarms, notes)
     _check_lengths(regions)
@@ -197,7 +204,7 @@ def region_amounts(
         seen = (area / whole).nan_to_num(1.0).detach().cpu().numpy()
         columns = {"factor": divisor * seen, **found.parts, "share_of_level": seen}
         columns["photon_energy"] = found.photon_energy
-        alarms, notes, doubt = alarms + found.warnings, notes + removed + found.notes, found.doubt
+        alarms, notes, doubt = alarms + found.warnings, notes + list(removed) + found.notes, found.doubt
     else:
         whole, variances, judged = _sums(regions, weights)
         area = whole
@@ -209,8 +216,11 @@ def region_amounts(
     covariance = {errors: torch.diag_embed(variance / scale**2) for errors, variance in variances.items()}
     covariance["total"] = covariance["total"] + whole.new_tensor(doubt) * value[:, :, None] * value[:, None]
     columns = {"area": area.detach().cpu().numpy(), "seconds": seconds, **columns}
-    alarms, notes = alarms + unknown + _missed_lines(regions), notes + _doubtful_fits(regions)
-    return Amounts(names, levels, value, covariance, judged, columns, alarms, notes)
+    missed, doubtful = _missed_lines(regions), _doubtful_fits(regions)
+    alarms, notes = [*alarms, *unknown, *missed], [*notes, *doubtful]
+    return Amounts(
+        names, levels, value, covariance, judged, columns, alarms, notes, removed | missed | doubtful
+    )
 
 
 def _without_overlaps(
@@ -220,7 +230,7 @@ def _without_overlaps(
     photon: np.ndarray,
     scale: np.ndarray,
     chosen: Container[str],
-) -> tuple[list[Tensor], list[str]]:
+) -> tuple[list[Tensor], Remarks]:
     """The share of each peak that is no other element's, and notes. Peaks that were `chosen` stay whole."""
     kept, lines = overlaps.cleared(
         [
@@ -228,13 +238,14 @@ def _without_overlaps(
             for at, (_, result) in enumerate(regions)
         ]
     )
-    shares_kept, notes = [], []
+    shares_kept, notes = [], {}
     for at, (name, _) in enumerate(regions):
         shares_kept.append(
             torch.ones_like(weights[at]) if name in chosen else weights[at].new_tensor(kept[at])
         )
         if at in lines and name not in chosen:
-            notes.append(f"The area of {levels[at].name} is cleared of {', '.join(lines[at])}.")
+            text = f"The area of {levels[at].name} is cleared of {', '.join(lines[at])}."
+            notes[text] = np.any(list(lines[at].values()), 0)
     return shares_kept, notes
 
 
@@ -306,22 +317,29 @@ def _sums(regions: Regions, weights: list[Tensor]) -> tuple[Tensor, dict[str, Te
     return stacked(totals), {errors: stacked(parts) for errors, parts in variances.items()}, stacked(judged)
 
 
-def _missed_lines(regions: Regions) -> list[str]:
-    return [
-        f"A fit of {name} has no peak and leaves structure in the residual, so its 0% may be wrong."
-        for name, result in regions
-        if bool(
-            ((result.fields["n_peaks"] == 0) & (result.fields["status"] == Status.RESIDUAL_STRUCTURE)).any()
+def _where_true(masks: Iterable[tuple[str, Tensor]]) -> Remarks:
+    remarks: Remarks = {}
+    for text, mask in masks:
+        if bool(mask.any()):  # two regions may have one name
+            remarks[text] = remarks.get(text, False) | mask.cpu().numpy()
+    return remarks
+
+
+def _missed_lines(regions: Regions) -> Remarks:
+    return _where_true(
+        (
+            f"A fit of {name} has no peak and leaves structure in the residual, so its 0% may be wrong.",
+            (result.fields["n_peaks"] == 0) & (result.fields["status"] == Status.RESIDUAL_STRUCTURE),
         )
-    ]
+        for name, result in regions
+    )
 
 
-def _doubtful_fits(regions: Regions) -> list[str]:
+def _doubtful_fits(regions: Regions) -> Remarks:
     """Of the faults that can move a region's whole area."""
     faults = (Status.NOT_CONVERGED, Status.RESIDUAL_STRUCTURE, Status.CUT_BY_WINDOW)
-    return [
-        f"Look at the fit of {name}: its status is {fault.name.lower()}."
+    return _where_true(
+        (f"Look at the fit of {name}: its status is {fault.name.lower()}.", result.fields["status"] == fault)
         for name, result in regions
         for fault in faults
-        if bool((result.fields["status"] == fault).any())
-    ]
+    )

@@ -95,7 +95,7 @@ def _compositions(chosen: list[tuple[FitResult | Identification, list[int]]]) ->
             said += findings.notes
         table = _joined(of_regions, amounts, at, of_survey)
         if amounts and any(row["source"] == "region" for row in table):
-            said += amounts.warnings + amounts.notes
+            said += amounts.said_of(at)
         yield [row | {"notes": " ".join(dict.fromkeys(said))} for row in table]
 
 

@@ -51,8 +51,11 @@ def measured(
     )
 
 
-def cleared(regions: list[Measured]) -> tuple[list[np.ndarray], dict[int, list[str]]]:
-    """The share (B, K) of each peak that is its own region's, and by region the lines that were taken out."""
+def cleared(regions: list[Measured]) -> tuple[list[np.ndarray], dict[int, dict[str, np.ndarray]]]:
+    """The share (B, K) of each peak that is its own region's.
+
+    Also, by region, the lines that were taken out, each with the samples (B,) from which it was.
+    """
     pairs = [
         (host, guest, line)
         for host, own in enumerate(regions)
@@ -61,7 +64,7 @@ def cleared(regions: list[Measured]) -> tuple[list[np.ndarray], dict[int, list[s
         for line in _lines_within(own, other)
     ]
     kept = [np.ones_like(region.area) for region in regions]
-    names: dict[int, list[str]] = {}
+    names: dict[int, dict[str, np.ndarray]] = {}
     for _ in range(_ROUNDS if pairs else 0):
         counted = [region.area * region.weight * share for region, share in zip(regions, kept, strict=True)]
         kept, names = [np.ones_like(region.area) for region in regions], {}
@@ -69,7 +72,7 @@ def cleared(regions: list[Measured]) -> tuple[list[np.ndarray], dict[int, list[s
             taken = _taken(regions[host], regions[guest], counted[guest], line)
             kept[host] = np.maximum(kept[host] - taken, 0)
             if taken.any():
-                names.setdefault(host, []).append(line.name)
+                names.setdefault(host, {})[line.name] = np.count_nonzero(taken, -1) > 0
     return kept, names
 
 
