@@ -56,3 +56,15 @@ def test_lines_that_fill_a_short_scan_are_found_or_flagged():
         lines = 2 ** -(((x - np.linspace(434, 456, count)[:, None]) / 1.1) ** 2)
         result = ts.fit(x, rng.poisson(500 + rng.uniform(5000, 9000, (4, count)) @ lines), level=None)
         assert (result.n_peaks == count).all() if points == 61 else (result.status != 0).all()
+
+
+@pytest.mark.parametrize(("points", "noise"), [(8, "auto"), (8, "uniform"), (13, "uniform"), (25, "uniform")])
+def test_a_line_too_narrow_to_keep_is_not_dropped_quietly(points, noise):
+    rng, x = np.random.default_rng(5), np.arange(points) / 2
+    centres = rng.choice(x[2:-2], (20, 1)) + rng.uniform(-0.1, 0.1, (20, 1))
+    y = rng.poisson(100 + 2000 * 2 ** -(((x - centres) / 0.2) ** 2))
+    result = ts.fit(x, y, noise=noise)
+    lost = np.flatnonzero(result.n_peaks == 0)
+    assert len(lost) >= 10 and all("outliers" in result.flags[row] for row in lost)
+    assert "min_fwhm" in ts.Status.OUTLIERS.advice
+    assert (ts.fit(x, y, noise=noise, min_fwhm=0.13).n_peaks[lost] > 0).double().mean() > 0.7

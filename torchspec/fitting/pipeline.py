@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from torchspec.fitting.search.exactness import conclude
 from torchspec.fitting.search.network import fit_from_network
 from torchspec.fitting.search.noise_rounds import settle_noise
 from torchspec.fitting.search.published import offer_published_starts
+from torchspec.fitting.search.rules import NARROW
 from torchspec.fitting.search.states import Found, find_states
 from torchspec.host.arrays import array, quietly, tensor
 from torchspec.likelihood.chunk import Chunk
@@ -132,15 +134,19 @@ def _find(plan: Plan, chunk: Chunk) -> list[Found]:
     return groups
 
 
-def _compare_counts(
-    candidates: Candidates, rows: Tensor, count: ndarray | int, own: ndarray
-) -> tuple[dict[str, ndarray], ndarray]:
-    """The fields about other counts, and the chosen one's lead over the best that the rules allow."""
+class Comparison(NamedTuple):
+    fields: dict[str, ndarray]  # about the other counts
+    lead: ndarray  # over the best count that the rules allow
+    lead_over_spike: ndarray  # over the fits with more lines that were rejected as `narrow`
+
+
+def _compare_counts(candidates: Candidates, rows: Tensor, count: ndarray | int, own: ndarray) -> Comparison:
+    """How the chosen `count`, whose criterion is `own`, stands against the others."""
     if len(candidates.entries) == 1 and isinstance(count, int):  # a known model has no rivals
         score = np.full((len(own), count + 1), math.nan)
         np.copyto(score[:, count], own, where=np.isfinite(own))
         fields = {"criterion_by_count": score, "rejection_by_count": np.zeros(score.shape, np.int64)}
-        return fields | {"runner_up": np.full(len(own), -1)}, np.full(len(own), math.inf)
+        return Comparison(fields | {"runner_up": np.full(len(own), -1)}, *np.full((2, len(own)), math.inf))
     if isinstance(candidates.family, BandFamily):
         score, rejected = (array(values) for values in scores_by_bands(candidates, candidates.family, rows))
     else:
@@ -155,7 +161,8 @@ def _compare_counts(
         "rejection_by_count": rejected,
         "runner_up": np.where(kept.any(-1), rivals.argmin(-1), -1),
     }
-    return fields, rivals.min(-1) - own
+    spike = (rejected == NARROW) & (np.arange(score.shape[1]) > np.reshape(count, (-1, 1)))
+    return Comparison(fields, rivals.min(-1) - own, np.where(spike, score, math.inf).min(-1) - own)
 
 
 def _level_fields(found: Found, layout: Layout, rows: ndarray, fields: Draft) -> dict[str, ndarray]:
@@ -197,10 +204,12 @@ def report_best(plan: Plan, found: Found, tracked: Tensor | None) -> list[tuple[
         )
         score = entry.score[own] if allowed else fields[plan.settings.criterion] + surcharge
         reported = untracked(fields["n_peaks"]) // plan.layout.peaks_per_line if of_bands else count
-        added, lead = _compare_counts(candidates, rows, reported, score)
+        added, lead, lead_over_spike = _compare_counts(candidates, rows, reported, score)
         if plan.count is None and found.most is not None:
             limit = Status.PEAK_LIMIT if count >= plan.max_peaks else Status.TOO_FEW_POINTS
             faults[limit] = array(found.most)[own] == count
+            # In a short scan a spike swells the noise against which the residual is judged, and hides there.
+            faults[Status.OUTLIERS] |= lead_over_spike < -thresholds.DECISIVE
             faults[Status.OUTLIERS] &= ~faults[limit]  # they are then the peaks that found no room
             faults[Status.CLOSE_CALL] = lead < (
                 thresholds.STATES_CLOSE_CALL if allowed and not of_bands else thresholds.CLOSE_CALL

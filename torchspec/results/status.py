@@ -99,7 +99,7 @@ def status_fields(faults: Mapping[Status, ndarray]) -> dict[str, Tensor]:
 
 
 _OTHER_NOISE = {
-    Status.OUTLIERS: ("auto", 'Or use noise="auto", which masks spikes.'),
+    Status.OUTLIERS: ("auto", 'With noise="auto", spikes are masked.'),
     Status.RESIDUAL_STRUCTURE: ("correlated", 'If the noise does swing so slowly, say noise="correlated".'),
 }
 _ADVICE = {
@@ -109,7 +109,7 @@ _ADVICE = {
     Status.FAILED: "The model gave no finite value. Check the starts, the bounds and any module of yours.",
     Status.OUTLIERS: (
         "Some points lie far outside the noise and may have pulled the fit. Look at the plot, and set "
-        "them to NaN if they are not real."
+        "them to NaN if they are not real. For a real line that is one step wide, lower min_fwhm."
     ),
     Status.SPIKES_MASKED: (
         "Spikes or cosmic rays were left out of the fit. If they are real lines, name a noise model to keep "

@@ -78,6 +78,7 @@ RULES: dict[str, Rule] = {
     "like_noise": _like_noise,
     "like_background": _like_background,
 }
+NARROW = list(RULES).index("narrow") + 1
 
 
 def _in_turn(rules: Sequence[Rule], number: int = 1) -> Callable[[Line, Least], int]:

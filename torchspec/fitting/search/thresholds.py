@@ -22,6 +22,8 @@ FAR_BEHIND = 3.0
 ONLY_NOISE = 1.3
 # A smaller lead over another count is "not worth more than a bare mention" on the usual scale.
 CLOSE_CALL = 2.0
+# A greater one is "very strong" evidence on that scale.
+DECISIVE = 10.0
 # The default of `max_peaks`. A Raman spectrum has many bands, and a core level few states.
 MOST_LINES, MOST_BANDS = 12, 40
 # The default of `min_area` on a photoelectron axis, as published.
