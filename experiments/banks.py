@@ -1,6 +1,6 @@
 """Simulated spectra with known truth, written in NumPy so that they do not depend on the package."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -69,6 +69,24 @@ def search_bank(size, seed=0):
     return _bank(
         rng, X, (height, position, 2 * half_width, mixing), 400, rng.uniform(10, 150, (size, 1)), noise
     )
+
+
+# On an axis from -1 to 1. The last two are not polynomials, so no background of a fit is exactly like them.
+BENDS = {
+    "hollow": lambda u: u**2,
+    "arch": lambda u: 1 - u**2,
+    "wave": lambda u: 0.6 * u**3,
+    "decay": lambda u: np.exp(-2 * (u + 1)),
+    "hill": lambda u: np.cos(1.3 * (u - 0.3)),
+}
+
+
+def bent_bank(size, bend, seed=0):
+    """The test bank on a baseline that also bends, by 5% to 60% of the tallest peak."""
+    bank = search_bank(size, seed)
+    depth = np.random.default_rng([seed, 1]).uniform(0.05, 0.6, size) * np.nanmax(bank.height, 1)
+    added = depth[:, None] * BENDS[bend](np.linspace(-1, 1, len(X)))
+    return replace(bank, y=bank.y + added, clean=bank.clean + added)
 
 
 def known_start(peaks=3):

@@ -6,8 +6,10 @@ import torch
 
 import torchspec as ts
 from experiments.banks import (
+    BENDS,
     PAPER_MODEL,
     X,
+    bent_bank,
     correlated_noise,
     known_bank,
     on_shirley,
@@ -91,12 +93,21 @@ def test_the_width_floor_follows_the_grid():
     assert result.fwhm.tolist() == pytest.approx([0.05], rel=0.05)
 
 
-@pytest.mark.parametrize(("slope", "bend"), [(-15, 0), (15, 0), (5, 1.0)])
+@pytest.mark.parametrize(("slope", "bend"), [(-15, 0), (15, 0), (5, 1.0), (0, 2.0), (5, 3.0), (5, -1.0)])
 def test_a_sloping_or_bent_baseline_is_not_imitated_by_peaks(slope, bend):
     baseline = 600 + slope * (X - 287) + bend * (X - 287) ** 2
-    result = ts.fit(X, on_shirley(X, pseudo_voigt(X, 800, 286, 1.4, 0.3), baseline, 60) + 5 * noise(20))
+    result = ts.fit(X, on_shirley(X, pseudo_voigt(X, 800, 286, 1.4, 0.3), baseline, 60) + 5 * noise(100))
     assert (result.n_peaks == 1).all()
     assert (result.background_coefficients["step"] >= 0).all()
+
+
+@pytest.mark.parametrize("bend", BENDS)
+def test_several_peaks_are_counted_on_a_bent_baseline(bend):
+    bank = bent_bank(100, bend, seed=3)
+    result = ts.fit(X, bank.y)
+    wrong = result.n_peaks.numpy() != bank.n_peaks
+    assert wrong.sum() <= 8
+    assert (result.status[wrong] == ts.Status.GOOD).sum() <= 3
 
 
 @pytest.mark.parametrize(("gain", "dark"), [(1, 0), (0.01, 0), (30, 400)])

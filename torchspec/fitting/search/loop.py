@@ -135,13 +135,16 @@ class Search:
     def climb(self) -> int:
         """Adds lines for as long as that helps. Returns how many moves were made."""
         names, entries = [name for name in self.moves if MOVES[name].grows], self.candidates.entries
+        # Once lines imitate a bend, it has nothing left to gain, so it gets its turn before each further one.
+        further = ["bend", *names] if "bend" in self.moves else names
         self._standing = None
-        counts = range(array(self.most).max() if names else 0)
-        return sum(self.make(name, count) for count in counts if count in entries for name in names)
+        counts = (count for count in range(array(self.most).max() if names else 0) if count in entries)
+        return sum(self.make(name, count) for count in counts for name in (further if count else names))
 
-    def revise(self) -> int:
-        """Makes the moves that add no line."""
-        self._standing, names = None, [name for name in self.moves if not MOVES[name].grows]
+    def revise(self, only: str | None = None) -> int:
+        """Makes the moves that add no line, or `only` one of them."""
+        names = [name for name in self.moves if not MOVES[name].grows and only in (None, name)]
+        self._standing = None
         return sum(
             self.make(name, count) for count in sorted(self.candidates.entries)[::-1] for name in names
         )
@@ -150,6 +153,8 @@ class Search:
         """Climbs without the rules until the next `run`, so that the residual holds nothing but noise."""
         self.candidates.applies_rules = False
         self.climb()
+        for entry in self.candidates.entries.values():  # the first weights are too rough for a slight bend
+            entry.arrays.tried[:] &= ~MOVE_BITS["bend"]
 
     def run(self) -> None:
         candidates = self.candidates
@@ -159,6 +164,8 @@ class Search:
                 candidates.refit(count, candidates.rows, Limits(0))
                 if count - 1 in candidates.entries:  # one that the rules allow may have been passed over
                     candidates.entries[count - 1].arrays.tried[entry.arrays.rejected > 0] = 0
+        # Any fit that the rules allow would displace a rejected one, however much better that is.
+        self.revise("prune")
         until_idle([self.climb, self.revise])
 
     def polish(self, explore: Callable[[], None]) -> None:
