@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import torchspec as ts
-from experiments.banks import X, on_shirley, pseudo_voigt, search_bank
+from experiments.banks import BENDS, X, bent_bank, on_shirley, pseudo_voigt, search_bank
 
 ROOT = Path(__file__).resolve().parents[1]
 CASES = ROOT.parent / "shared" / "analysts" / "cases.json"
@@ -106,6 +106,17 @@ def isolated_state_found(size):
     return (abs(result.position.numpy() - place) < 0.25).any(1).mean()
 
 
+def counts_on_bends(size, seed):
+    """For each bend: the shares of spectra with the true count, and with another one that is `good`."""
+    shares = {}
+    for bend in BENDS:
+        bank = bent_bank(size, bend, seed)
+        result = ts.fit(bank.x, bank.y)
+        right = result.n_peaks.numpy() == bank.n_peaks
+        shares[bend] = right.mean(), (~right & (result.status.numpy() == ts.Status.GOOD)).mean()
+    return shares
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few spectra of each kind")
@@ -130,6 +141,9 @@ def main(argv=None):
     figures["paper"] = (ts.fit(paper.x, paper.y).n_peaks.numpy() == paper.n_peaks).mean()
     print(f"An isolated state of 3% is found: {figures['isolated']:.1%}")
     print(f"The paper's test bank, true count: {figures['paper']:.1%}")
+    figures["bends"] = counts_on_bends(3 * size, options.seed)
+    for bend, (right, quietly_wrong) in figures["bends"].items():
+        print(f"  with a bend, {bend}: {right:.1%}; wrong, and good {quietly_wrong:.1%}")
     return figures
 
 

@@ -101,6 +101,20 @@ def test_a_sloping_or_bent_baseline_is_not_imitated_by_peaks(slope, bend):
     assert (result.background_coefficients["step"] >= 0).all()
 
 
+@pytest.mark.parametrize("bend", [0.2, 1.0, -0.2, -1.0])
+def test_an_empty_window_on_a_bent_baseline_has_no_peaks(bend):
+    result = ts.fit(X, 600 + 5 * (X - 287) + bend * (X - 287) ** 2 + 5 * noise(60))
+    assert (result.n_peaks == 0).sum() >= 54
+    assert ((result.n_peaks > 0) & (result.status == ts.Status.GOOD)).sum() <= 4
+
+
+@pytest.mark.parametrize("fwhm", [7, 12])
+def test_a_line_that_fills_the_window_is_not_taken_for_a_bend(fwhm):
+    result = ts.fit(X, on_shirley(X, pseudo_voigt(X, 100, 287, fwhm, 0.2), 600, 10) + 5 * noise(40))
+    assert (result.n_peaks == 1).all()
+    assert result.fwhm.median() == pytest.approx(fwhm, rel=0.1)
+
+
 @pytest.mark.parametrize("bend", BENDS)
 def test_several_peaks_are_counted_on_a_bent_baseline(bend):
     bank = bent_bank(100, bend, seed=3)

@@ -13,8 +13,6 @@ from torchspec.fitting.families.states import StateFamily
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.allowance_rounds import estimate_about
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.loop import Search
-from torchspec.fitting.search.rules import objections
 from torchspec.host.arrays import array, difference, quietly, tensor
 from torchspec.likelihood import residuals
 from torchspec.likelihood.allowance import Allowance
@@ -22,7 +20,7 @@ from torchspec.likelihood.allowance_estimation import adopt, adopt_parts
 from torchspec.likelihood.chunk import Chunk
 from torchspec.likelihood.gaussian import Noise
 from torchspec.likelihood.rows import changed, taken
-from torchspec.model.description import AMPLITUDE, POSITION, WIDTH
+from torchspec.model.description import WIDTH
 
 
 class Strict(NamedTuple):
@@ -45,7 +43,7 @@ def _is_noise(chunk: Chunk, noise: Noise, residual: Tensor) -> ndarray:
     return (~array(misfit) | (cost <= array(chunk.least_cost(torch.float32)))) & np.isfinite(cost)
 
 
-def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
+def without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
     chunk = chunk.select(rows)
     assert chunk.allowance is not None
     everywhere = tensor(np.ones(len(chunk), np.bool_))
@@ -54,8 +52,8 @@ def _without_allowance(chunk: Chunk, rows: Tensor) -> Chunk:
 
 
 @quietly
-def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
-    chunk = _without_allowance(candidates.chunk, rows)
+def fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
+    chunk = without_allowance(candidates.chunk, rows)
     entry = candidates.entry(count)
     family = candidates.family
     assert chunk.allowance is not None
@@ -72,66 +70,6 @@ def _fit_to_noise(candidates: Candidates, count: int, rows: Tensor) -> Strict:
     errors = np.sqrt(array(inverse)[:, widths, widths] * variance[:, None]) / parameters[:, widths]
     exact = _is_noise(chunk, chunk.allowance.noise, difference(chunk.y, found.curve))
     return Strict(parameters, array(found.cost) / variance, exact, errors.max(-1, initial=0.0))
-
-
-def _resolved(lines: ndarray) -> ndarray:
-    """Whether no line is so near a neighbour, or so small beside it, as to be its error of shape."""
-    gap = np.diff(lines[..., POSITION]) / ((lines[:, 1:, WIDTH] + lines[:, :-1, WIDTH]) / 2)
-    alike = abs(np.diff(np.log(lines[..., AMPLITUDE]))) < -math.log(thresholds.LEAST_SHOULDER)
-    return ((gap > thresholds.RESOLVED) & (alike | (gap > thresholds.ISOLATED))).all(-1)
-
-
-def _further_lines(candidates: Candidates, family: StateFamily, count: int, rows: Tensor) -> Candidates:
-    """What a search by the noise alone adds to those fits, with symmetric lines."""
-    entry, chunk = candidates.entries[count], _without_allowance(candidates.chunk, rows)
-    strict, start = Candidates(family, chunk, candidates.solver.ranking, "bic", None), entry.parameters[rows]
-    family.lines(count, start)[..., family.column["metal"]] = 0
-    strict.applies_rules = False
-    strict.offer(count, strict.rows, start, entry.background_kind[rows], thresholds.RANKING)
-    Search(strict, count + thresholds.MOST_FURTHER_LINES, ["grow"], thresholds.STATE_RANKING).climb()
-    return strict
-
-
-@quietly
-def favour_exact(
-    candidates: Candidates, family: StateFamily, rows: Tensor, most: Tensor
-) -> dict[int, Strict]:
-    """Lets further resolved lines win, if with them the model is exact and without them it is far from it.
-
-    Returns the winners' fits to the noise alone, by count, with a row for every spectrum of the candidates.
-    """
-    by_count: dict[int, Strict] = {}
-    n, price = array(candidates.chunk.n), family.line_price * array(candidates.penalty)
-
-    def keep(count: int, rows: ndarray, fits: Strict) -> None:
-        if count not in by_count:
-            by_count[count] = Strict(
-                *(np.zeros((len(n), *values.shape[1:]), values.dtype) for values in fits)
-            )
-        for kept, values in zip(by_count[count], fits, strict=True):
-            kept[rows] = values
-
-    for count, winners in list(candidates.winners(rows)):
-        fewer, some = _fit_to_noise(candidates, count, winners), array(winners)
-        keep(count, some, fewer)
-        doubted = ~fewer.exact & (fewer.chi2 - n[some] > price[some])
-        if count == 0 or not doubted.any():
-            continue
-        some, chi2 = some[doubted], fewer.chi2[doubted]
-        strict = _further_lines(candidates, family, count, tensor(some))
-        for more, winners in strict.winners(strict.rows):
-            found, index = _fit_to_noise(strict, more, winners), array(winners)
-            lines, own = family.lines(more, found.parameters), some[index]
-            wins = found.exact & (found.width_error < thresholds.STATE_SPREADS[0]) & _resolved(lines)
-            wins &= more <= array(most)[own]
-            wins &= chi2[index] - found.chi2 > thresholds.EXACT_EVIDENCE * max(more - count, 1) * price[own]
-            wins &= ~array(objections(family, strict.chunk, winners, lines, tensor(found.chi2))).any(-1)
-            own, entry = own[wins], candidates.entry(more).arrays
-            entry.score[own] = candidates.entries[count].arrays.score[own] - price[own]
-            entry.parameters[own], entry.rejected[own] = found.parameters[wins], 0
-            entry.background_kind[own] = strict.entries[more].arrays.background_kind[index[wins]]
-            keep(more, own, found.select(wins))
-    return by_count
 
 
 def _simplify_background(candidates: Candidates, count: int, rows: ndarray) -> None:
@@ -151,7 +89,7 @@ def _last_estimate(
     candidates: Candidates, count: int, rows: Tensor, mode: str, strict: Strict | None
 ) -> Allowance:
     entry, own = candidates.entry(count).arrays, array(rows)
-    free, _, exact, width_error = strict.select(own) if strict else _fit_to_noise(candidates, count, rows)
+    free, _, exact, width_error = strict.select(own) if strict else fit_to_noise(candidates, count, rows)
     # A caller's model has no priors on its lines to drop.
     determined = (width_error < thresholds.DETERMINED_WIDTH) & isinstance(candidates.family, StateFamily)
     parameters = np.where((exact & determined)[:, None], free, entry.parameters[own])

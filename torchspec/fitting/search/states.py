@@ -12,7 +12,8 @@ from torchspec.fitting.plan import Plan
 from torchspec.fitting.search import thresholds
 from torchspec.fitting.search.allowance_rounds import begin_allowance, settle_allowance
 from torchspec.fitting.search.candidates import Candidates
-from torchspec.fitting.search.exactness import Strict, favour_exact
+from torchspec.fitting.search.exact_rivals import favour_exact
+from torchspec.fitting.search.exactness import Strict
 from torchspec.fitting.search.loop import Search
 from torchspec.host.arrays import array, tensor
 from torchspec.likelihood.chunk import Chunk
@@ -99,8 +100,7 @@ def find_states(plan: Plan, chunk: Chunk) -> list[Found]:
     for number, found in enumerate(tried):
         found.candidates.solver, own = plan.solver, array(winner)[array(found.rows)] == number
         chosen, rows = (tensor(array(values)[own]) for values in (found.chosen, found.rows))
-        if plan.count is None and isinstance(found.candidates.family, StateFamily) and found.most is not None:
-            strict = favour_exact(found.candidates, found.candidates.family, chosen, found.most)
-            found = found._replace(strict=strict)
+        if plan.count is None and isinstance(found.candidates.family, StateFamily):
+            found = found._replace(strict=favour_exact(found.candidates, found.candidates.family, chosen))
         groups.append(found._replace(chosen=chosen, rows=rows))
     return groups

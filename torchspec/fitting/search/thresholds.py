@@ -127,6 +127,8 @@ EXACT_STRICTNESS = 1.5
 MOST_FURTHER_LINES, EXACT_EVIDENCE, RESOLVED = 2, 2.0, 0.9
 # Nearer than so many widths, a line must also have this share of its neighbour's height.
 ISOLATED, LEAST_SHOULDER = 2.5, 0.15
+# A row of lines can imitate a bend only if they are broader than this: an eighth of the window.
+PART_OF_BEND = 0.25
 # An exact model's priors are dropped if the data give every width to this share, a third of their spread.
 DETERMINED_WIDTH = 0.05
 # Otherwise its mixings are tied less tightly, since none has an error of shape to take up.
